@@ -1,0 +1,1 @@
+//! The cluster bus, gossip, elections and slot ownership, without I/O.

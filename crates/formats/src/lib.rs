@@ -1,0 +1,6 @@
+//! RDB, AOF and its manifest, and redis.conf.
+
+pub mod aof;
+pub mod conf;
+pub mod rdb;
+pub mod text;
