@@ -1,11 +1,148 @@
 //! Every kind of value that is not a string.
+//!
+//! All of them are built from one block, the `Pack`: a run of records in a single allocation,
+//! shared copy-on-write. A small collection is one pack. A large one is a `Table` (packs as hash
+//! buckets) or a `Sequence` (packs as the leaves of a B+tree with ranks). So a clone is O(1), and a
+//! later write copies only the path that it touches.
+
+mod hash;
+mod list;
+mod pack;
+mod sequence;
+mod set;
+mod sorted_set;
+mod table;
+
+pub use hash::Hash;
+pub use list::{End, List};
+pub use set::{Set, canonical_integer};
+pub use sorted_set::SortedSet;
+
+/// Freeing more elements than this takes long enough to be worth another thread.
+const COSTLY_LEN: usize = 512;
+
+/// No setting keeps more records than this in one pack, whose offsets have 32 bits.
+const MAX_PACKED_LEN: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
-pub enum Collection {}
+pub enum Collection {
+    List(List),
+    Hash(Hash),
+    Set(Set),
+    SortedSet(SortedSet),
+}
+
+const _: () = {
+    const fn shareable<T: Send + Sync>() {}
+    shareable::<Collection>();
+    assert!(size_of::<Collection>() <= 24);
+};
+
+macro_rules! each_kind {
+    ($collection:expr, $inner:ident => $body:expr) => {
+        match $collection {
+            Collection::List($inner) => $body,
+            Collection::Hash($inner) => $body,
+            Collection::Set($inner) => $body,
+            Collection::SortedSet($inner) => $body,
+        }
+    };
+}
 
 impl Collection {
     /// The name that TYPE gives.
     pub fn type_name(&self) -> &'static str {
-        match *self {}
+        match self {
+            Collection::List(_) => "list",
+            Collection::Hash(_) => "hash",
+            Collection::Set(_) => "set",
+            Collection::SortedSet(_) => "zset",
+        }
+    }
+
+    /// The name that OBJECT ENCODING gives: Redis's word for the form that does the same job.
+    pub fn encoding(&self) -> &'static str {
+        each_kind!(self, inner => inner.encoding())
+    }
+
+    pub fn len(&self) -> usize {
+        each_kind!(self, inner => inner.len())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether the key that holds this must go.
+    pub fn is_drained(&self) -> bool {
+        self.is_empty()
+    }
+
+    pub fn is_costly_to_drop(&self) -> bool {
+        self.len() > COSTLY_LEN
+    }
+
+    /// Heap bytes: exact for a small collection, and estimated from a sample for a large one.
+    pub fn memory_bytes(&self) -> usize {
+        each_kind!(self, inner => inner.memory_bytes())
+    }
+}
+
+/// One kind of collection, so that a command can ask for the kind it works on.
+pub trait Kind: Default + Into<Collection> {
+    fn of(collection: &Collection) -> Option<&Self>;
+    fn of_mut(collection: &mut Collection) -> Option<&mut Self>;
+}
+
+macro_rules! kinds {
+    ($($kind:ident),*) => {$(
+        impl From<$kind> for Collection {
+            fn from(inner: $kind) -> Self {
+                Collection::$kind(inner)
+            }
+        }
+
+        impl Kind for $kind {
+            #[inline]
+            fn of(collection: &Collection) -> Option<&Self> {
+                if let Collection::$kind(inner) = collection { Some(inner) } else { None }
+            }
+
+            #[inline]
+            fn of_mut(collection: &mut Collection) -> Option<&mut Self> {
+                if let Collection::$kind(inner) = collection { Some(inner) } else { None }
+            }
+        }
+    )*};
+}
+
+kinds!(List, Hash, Set, SortedSet);
+
+/// How far a collection grows in a single pack: the `*-max-listpack-*` directives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Packing {
+    pub hash_max_entries: usize,
+    pub hash_max_value: usize,
+    pub set_max_entries: usize,
+    pub set_max_intset_entries: usize,
+    pub set_max_value: usize,
+    pub zset_max_entries: usize,
+    pub zset_max_value: usize,
+    /// A count of elements, or -1 to -5 for a size of 4 to 64 KiB.
+    pub list_max_size: i64,
+}
+
+impl Default for Packing {
+    fn default() -> Self {
+        Packing {
+            hash_max_entries: 512,
+            hash_max_value: 64,
+            set_max_entries: 128,
+            set_max_intset_entries: 512,
+            set_max_value: 64,
+            zset_max_entries: 128,
+            zset_max_value: 64,
+            list_max_size: -2,
+        }
     }
 }
