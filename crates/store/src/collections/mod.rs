@@ -11,12 +11,14 @@ mod pack;
 mod sequence;
 mod set;
 mod sorted_set;
+pub mod stream;
 mod table;
 
 pub use hash::Hash;
 pub use list::{End, List};
 pub use set::{Set, canonical_integer};
 pub use sorted_set::SortedSet;
+pub use stream::Stream;
 
 /// Freeing more elements than this takes long enough to be worth another thread.
 const COSTLY_LEN: usize = 512;
@@ -30,6 +32,7 @@ pub enum Collection {
     Hash(Hash),
     Set(Set),
     SortedSet(SortedSet),
+    Stream(Stream),
 }
 
 const _: () = {
@@ -45,6 +48,7 @@ macro_rules! each_kind {
             Collection::Hash($inner) => $body,
             Collection::Set($inner) => $body,
             Collection::SortedSet($inner) => $body,
+            Collection::Stream($inner) => $body,
         }
     };
 }
@@ -57,6 +61,7 @@ impl Collection {
             Collection::Hash(_) => "hash",
             Collection::Set(_) => "set",
             Collection::SortedSet(_) => "zset",
+            Collection::Stream(_) => "stream",
         }
     }
 
@@ -73,9 +78,9 @@ impl Collection {
         self.len() == 0
     }
 
-    /// Whether the key that holds this must go.
+    /// Whether the key that holds this must go. An empty stream stays, for its last id and groups.
     pub fn is_drained(&self) -> bool {
-        self.is_empty()
+        self.is_empty() && !matches!(self, Collection::Stream(_))
     }
 
     pub fn is_costly_to_drop(&self) -> bool {
@@ -116,7 +121,7 @@ macro_rules! kinds {
     )*};
 }
 
-kinds!(List, Hash, Set, SortedSet);
+kinds!(List, Hash, Set, SortedSet, Stream);
 
 /// How far a collection grows in a single pack: the `*-max-listpack-*` directives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -150,6 +150,14 @@ impl<M: Copy> Sequence<M> {
         }
     }
 
+    /// Inserts, and spreads a single pack as soon as it outgrows a leaf.
+    pub fn insert_spreading(&mut self, rank: usize, item: Item<M>) {
+        if self.as_pack().is_some_and(|pack| is_full_for(pack, item)) {
+            self.spread();
+        }
+        self.insert(rank, item);
+    }
+
     fn insert_below(&mut self, rank: usize, (mark, string): Item<M>) {
         let branch = match self {
             Sequence::Leaf(pack) => return pack.insert(rank, (mark, [string])),

@@ -1,0 +1,142 @@
+//! Reads a snapshot file an item at a time.
+
+use std::io::BufRead;
+
+use redoubt_store::Value;
+use redoubt_store::collections::Packing;
+
+use super::decode::Decoder;
+use super::input::Input;
+use super::{Error, NEWEST_VERSION, Parsed, Problem, VALKEY_VERSION, opcode};
+
+const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
+
+#[derive(Debug)]
+pub enum Item {
+    Aux {
+        name: Vec<u8>,
+        value: Vec<u8>,
+    },
+    /// A function library's source.
+    Function(Vec<u8>),
+    Entry(Entry),
+}
+
+#[derive(Debug)]
+pub struct Entry {
+    /// Not checked against any number of databases.
+    pub db: usize,
+    pub key: Vec<u8>,
+    pub value: Value,
+    /// Unix milliseconds, at least 1, and possibly in the past.
+    pub expiry_ms: Option<u64>,
+    pub idle_seconds: Option<u64>,
+    pub frequency: Option<u8>,
+}
+
+/// Yields a file's items, and ends after the first error. The checksum comes last, so the items
+/// can be trusted only once the iterator has ended without one. Nothing past the checksum is
+/// consumed from the source.
+pub struct Reader<R> {
+    decoder: Decoder<R>,
+    db: usize,
+    has_ended: bool,
+}
+
+impl<R: BufRead> Reader<R> {
+    /// Reads the header.
+    pub fn new(source: R, packing: Packing) -> Result<Self, Error> {
+        let mut input = Input::new(source);
+        let version = header(&mut input).map_err(|problem| Error { offset: 0, problem })?;
+        Ok(Reader { decoder: Decoder { input, packing, version }, db: 0, has_ended: false })
+    }
+
+    /// 1 to 12, or 80 for Valkey 9's.
+    pub fn version(&self) -> u16 {
+        self.decoder.version
+    }
+
+    /// How many bytes have been read.
+    pub fn offset(&self) -> u64 {
+        self.decoder.input.offset()
+    }
+
+    pub fn into_inner(self) -> R {
+        self.decoder.input.into_source()
+    }
+
+    fn item(&mut self) -> Parsed<Option<Item>> {
+        let (mut expiry_ms, mut idle_seconds, mut frequency) = (None, None, None);
+        loop {
+            let input = &mut self.decoder.input;
+            match input.byte()? {
+                opcode::END => return self.verify_checksum().map(|()| None),
+                opcode::AUX => {
+                    return Ok(Some(Item::Aux { name: input.string()?, value: input.string()? }));
+                }
+                opcode::FUNCTION => return Ok(Some(Item::Function(input.string()?))),
+                opcode::MODULE_AUX => return Err(self.decoder.module()),
+                opcode::SELECT_DB => self.db = input.number()?.try_into().unwrap_or(usize::MAX),
+                opcode::RESIZE_DB => (0..2).try_for_each(|_| input.number().map(drop))?,
+                opcode::SLOT_INFO => (0..3).try_for_each(|_| input.number().map(drop))?,
+                opcode::IDLE => idle_seconds = Some(input.number()?),
+                opcode::FREQUENCY => frequency = Some(input.byte()?),
+                opcode::EXPIRY_MS => expiry_ms = Some(input.time_ms()?.unwrap_or(0).max(1)),
+                opcode::EXPIRY_SECONDS => {
+                    let seconds = u64::from(u32::from_le_bytes(input.array()?));
+                    expiry_ms = Some((seconds * 1000).max(1));
+                }
+                kind => {
+                    let (db, key, value) = (self.db, input.string()?, self.decoder.value(kind)?);
+                    // Old versions of Redis could save an empty collection, which is no key at all.
+                    if matches!(&value, Value::Collection(collection) if collection.is_drained()) {
+                        (expiry_ms, idle_seconds, frequency) = (None, None, None);
+                        continue;
+                    }
+                    let entry = Entry { db, key, value, expiry_ms, idle_seconds, frequency };
+                    return Ok(Some(Item::Entry(entry)));
+                }
+            }
+        }
+    }
+
+    fn verify_checksum(&mut self) -> Parsed<()> {
+        let input = &mut self.decoder.input;
+        let computed = input.settle()?;
+        if self.decoder.version < FIRST_VERSION_WITH_CHECKSUM {
+            return Ok(());
+        }
+        let stored = u64::from_le_bytes(input.array()?);
+        input.settle()?;
+        // Zero means that the writer had checksums turned off.
+        if stored == computed || stored == 0 {
+            Ok(())
+        } else {
+            Err(Problem::Checksum { stored, computed })
+        }
+    }
+}
+
+impl<R: BufRead> Iterator for Reader<R> {
+    type Item = Result<Item, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.has_ended {
+            return None;
+        }
+        let item = self.item().map_err(|problem| Error { offset: self.offset(), problem });
+        self.has_ended = !matches!(item, Ok(Some(_)));
+        item.transpose()
+    }
+}
+
+fn header(input: &mut Input<impl BufRead>) -> Parsed<u16> {
+    let header: [u8; 9] = input.array()?;
+    let text = String::from_utf8_lossy(&header);
+    match text.strip_prefix("REDIS").map(str::parse) {
+        Some(Ok(version @ 1..=NEWEST_VERSION)) => Ok(version),
+        _ if text == "VALKEY080" => Ok(VALKEY_VERSION),
+        None if !text.starts_with("VALKEY") => Err(Problem::Signature),
+        _ => Err(Problem::Version(header.escape_ascii().to_string())),
+    }
+}

@@ -1,0 +1,204 @@
+//! Streams in RDB: nodes of entries in listpacks, then counters, then consumer groups.
+//!
+//! A node starts with its counts and a list of field names. Each entry is flags, its id as a
+//! difference from the node's, its values (with names, unless they are the node's), and the number
+//! of elements it took.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufRead, Write};
+use std::ops::RangeInclusive;
+
+use redoubt_store::collections::stream::{Delivery, Entry, Group, StreamId};
+use redoubt_store::collections::{Stream, canonical_integer};
+
+use super::input::Input;
+use super::listpack::{self, Builder, Element};
+use super::output::Output;
+use super::{Parsed, Problem, kind};
+
+const DELETED: i64 = 1;
+const NODE_NAMES: i64 = 2;
+const NODE_ENTRIES: usize = 100;
+const NODE_BYTES: usize = 4096;
+const UNKNOWN_ENTRIES_READ: u64 = u64::MAX;
+const ALL: RangeInclusive<StreamId> = StreamId::MIN..=StreamId::MAX;
+
+pub fn write(out: &mut Output<impl Write>, stream: &Stream) -> io::Result<()> {
+    out.len(nodes(stream).count())?;
+    for entries in nodes(stream) {
+        out.string(&raw_id(entries[0].id))?;
+        out.string(&node(&entries))?;
+    }
+    out.len(stream.len())?;
+    for id in [stream.last_id, stream.first_id(), stream.max_deleted_id] {
+        write_id(out, id)?;
+    }
+    out.number(stream.entries_added)?;
+    out.len(stream.groups.len())?;
+    stream.groups.iter().try_for_each(|(name, group)| write_group(out, name, group))
+}
+
+fn nodes(stream: &Stream) -> impl Iterator<Item = Vec<Entry<'_>>> {
+    let mut entries = stream.entries.range(ALL).peekable();
+    std::iter::from_fn(move || {
+        let (mut node, mut bytes) = (Vec::new(), 0);
+        while let Some(entry) = entries.next_if(|_| node.len() < NODE_ENTRIES && bytes < NODE_BYTES)
+        {
+            bytes += entry.fields().map(|(_, value)| value.len()).sum::<usize>();
+            node.push(entry);
+        }
+        (!node.is_empty()).then_some(node)
+    })
+}
+
+fn node(entries: &[Entry]) -> Vec<u8> {
+    let (base, names) = (entries[0].id, entries[0].fields().map(|(name, _)| name));
+    let mut pack = Builder::new();
+    for count in [entries.len(), 0, names.clone().count()] {
+        pack.integer(count as i64);
+    }
+    names.clone().for_each(|name| pack.string(name));
+    pack.integer(0);
+    for entry in entries {
+        let has_node_names = entry.fields().map(|(name, _)| name).eq(names.clone());
+        let fields = entry.fields().count() as i64;
+        pack.integer(if has_node_names { NODE_NAMES } else { 0 });
+        pack.integer(entry.id.ms.wrapping_sub(base.ms) as i64);
+        pack.integer(entry.id.seq.wrapping_sub(base.seq) as i64);
+        if !has_node_names {
+            pack.integer(fields);
+        }
+        for (name, value) in entry.fields() {
+            if !has_node_names {
+                pack.string(name);
+            }
+            pack.string(value);
+        }
+        pack.integer(if has_node_names { 3 + fields } else { 4 + 2 * fields });
+    }
+    pack.finish()
+}
+
+fn write_group(out: &mut Output<impl Write>, name: &[u8], group: &Group) -> io::Result<()> {
+    out.string(name)?;
+    write_id(out, group.last_delivered_id)?;
+    out.number(group.entries_read.unwrap_or(UNKNOWN_ENTRIES_READ))?;
+    out.len(group.pending_len())?;
+    for (delivery, _) in group.pending(ALL) {
+        out.bytes(&raw_id(delivery.id))?;
+        out.bytes(&delivery.last_ms.to_le_bytes())?;
+        out.number(delivery.count)?;
+    }
+    out.len(group.consumers().len())?;
+    group.consumers().iter().try_for_each(|(name, consumer)| {
+        out.string(name)?;
+        out.bytes(&consumer.seen_ms.to_le_bytes())?;
+        out.len(consumer.pending_len())?;
+        consumer.pending(ALL).try_for_each(|id| out.bytes(&raw_id(id)))
+    })
+}
+
+fn raw_id(id: StreamId) -> [u8; 16] {
+    u128::from(id).to_be_bytes()
+}
+
+fn write_id(out: &mut Output<impl Write>, id: StreamId) -> io::Result<()> {
+    out.number(id.ms)?;
+    out.number(id.seq)
+}
+
+fn read_id(input: &mut Input<impl BufRead>) -> Parsed<StreamId> {
+    Ok(StreamId { ms: input.number()?, seq: input.number()? })
+}
+
+pub fn read(input: &mut Input<impl BufRead>, kind: u8) -> Parsed<Stream> {
+    const BAD_NODE: Problem = Problem::Damaged("a malformed stream node");
+    let mut stream = Stream::default();
+    for _ in 0..input.number()? {
+        let base = u128::from_be_bytes(input.string()?.try_into().map_err(|_| BAD_NODE)?).into();
+        read_node(&mut stream, base, &listpack::parse(&input.string()?)?).ok_or(BAD_NODE)?;
+    }
+    let (len, last_id) = (input.number()?, read_id(input)?);
+    if len != stream.len() as u64 || last_id < stream.last_id {
+        return Err(Problem::Damaged("a stream whose length or last id contradicts its entries"));
+    }
+    (stream.last_id, stream.entries_added) = (last_id, len);
+    if kind != kind::STREAM {
+        let _first_id = read_id(input)?;
+        (stream.max_deleted_id, stream.entries_added) = (read_id(input)?, input.number()?);
+    }
+    for _ in 0..input.number()? {
+        let (name, last_delivered_id) = (input.string()?, read_id(input)?);
+        let entries_read = match kind {
+            kind::STREAM => stream.entries_added_through(last_delivered_id),
+            _ => Some(input.number()?).filter(|&read| read != UNKNOWN_ENTRIES_READ),
+        };
+        let mut group = Group::new(last_delivered_id, entries_read);
+        read_consumers(input, kind, &mut group)?;
+        if stream.groups.insert(name, group).is_some() {
+            return Err(Problem::Damaged("a consumer group that appears twice"));
+        }
+    }
+    Ok(stream)
+}
+
+fn read_node(stream: &mut Stream, base: StreamId, mut rest: &[Element]) -> Option<()> {
+    let integer = |rest: &mut &[Element]| canonical_integer(rest.split_off_first()?);
+    let count = |rest: &mut &[Element]| usize::try_from(integer(rest)?).ok();
+    let (live, _deleted, name_count) = (count(&mut rest)?, count(&mut rest)?, count(&mut rest)?);
+    let names = rest.split_off(..name_count)?;
+    integer(&mut rest).filter(|&terminator| terminator == 0)?;
+    let len_before = stream.len();
+    while !rest.is_empty() {
+        let flags = integer(&mut rest)?;
+        let ms = base.ms.wrapping_add_signed(integer(&mut rest)?);
+        let id = StreamId { ms, seq: base.seq.wrapping_add_signed(integer(&mut rest)?) };
+        let (names, values, stride) = if flags & NODE_NAMES != 0 {
+            (names, rest.split_off(..names.len())?, 1)
+        } else {
+            let strings = count(&mut rest)?.checked_mul(2)?;
+            let pairs = rest.split_off(..strings)?;
+            (pairs, pairs.get(1..)?, 2)
+        };
+        let _elements_taken = count(&mut rest)?;
+        if flags & DELETED == 0 {
+            if id <= stream.last_id {
+                return None;
+            }
+            let fields = names.iter().zip(values).step_by(stride);
+            stream.entries.push(id, fields.map(|(name, value)| (&name[..], &value[..])));
+            stream.last_id = id;
+        }
+    }
+    (stream.len() - len_before == live).then_some(())
+}
+
+fn read_consumers(input: &mut Input<impl BufRead>, kind: u8, group: &mut Group) -> Parsed<()> {
+    const MISMATCH: Problem = Problem::Damaged("a pending entry without exactly one consumer");
+    let mut unowned = BTreeMap::new();
+    for _ in 0..input.number()? {
+        let id = u128::from_be_bytes(input.array()?).into();
+        let delivery =
+            Delivery { id, last_ms: input.time_ms()?.unwrap_or(0), count: input.number()? };
+        if unowned.insert(id, delivery).is_some() {
+            return Err(MISMATCH);
+        }
+    }
+    for _ in 0..input.number()? {
+        let name = input.string()?;
+        if group.consumers().contains_key(&name) {
+            return Err(Problem::Damaged("a consumer that appears twice"));
+        }
+        let consumer = group.consumer_mut(&name);
+        consumer.seen_ms = input.time_ms()?.unwrap_or(0);
+        consumer.active_ms = match kind {
+            kind::STREAM_WITH_ACTIVE_TIMES => input.time_ms()?,
+            _ => Some(consumer.seen_ms),
+        };
+        for _ in 0..input.number()? {
+            let id: StreamId = u128::from_be_bytes(input.array()?).into();
+            group.assign(unowned.remove(&id).ok_or(MISMATCH)?, &name);
+        }
+    }
+    if unowned.is_empty() { Ok(()) } else { Err(MISMATCH) }
+}

@@ -1,0 +1,90 @@
+//! Writes a snapshot file as its entries arrive.
+
+use std::io::{self, Write};
+
+use redoubt_store::ValueRef;
+
+use super::output::Output;
+use super::{encode, opcode};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// The `rdbcompression` directive.
+    pub compress: bool,
+    /// The `rdbchecksum` directive.
+    pub checksum: bool,
+    /// Whether some hash may have a field with an expiry, which takes version 12 instead of 10.
+    pub field_expiry: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Options { compress: true, checksum: true, field_expiry: false }
+    }
+}
+
+/// Buffers its own output, and hands the sink at most 64 KiB at a time, however large a value is.
+/// The file is whole only once `finish` has returned.
+pub struct Writer<W: Write> {
+    out: Output<W>,
+    checksum: bool,
+    db: Option<usize>,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(sink: W, options: Options) -> io::Result<Self> {
+        let mut out = Output::new(sink, options.compress);
+        out.bytes(if options.field_expiry { b"REDIS0012" } else { b"REDIS0010" })?;
+        Ok(Writer { out, checksum: options.checksum, db: None })
+    }
+
+    pub fn aux(&mut self, name: &str, value: &[u8]) -> io::Result<()> {
+        self.out.bytes(&[opcode::AUX])?;
+        self.out.string(name.as_bytes())?;
+        self.out.string(value)
+    }
+
+    /// A function library, as its source.
+    pub fn function(&mut self, source: &[u8]) -> io::Result<()> {
+        self.out.bytes(&[opcode::FUNCTION])?;
+        self.out.string(source)
+    }
+
+    /// Puts later entries in database `db`. Databases may come in any order, and more than once;
+    /// selecting the current one writes nothing.
+    pub fn select_db(&mut self, db: usize) -> io::Result<()> {
+        if self.db.replace(db) == Some(db) {
+            return Ok(());
+        }
+        self.out.bytes(&[opcode::SELECT_DB])?;
+        self.out.len(db)
+    }
+
+    /// Tells a reader how large the selected database is, so that it can size its tables once.
+    pub fn size_hint(&mut self, keys: usize, expiring_keys: usize) -> io::Result<()> {
+        self.out.bytes(&[opcode::RESIZE_DB])?;
+        self.out.len(keys)?;
+        self.out.len(expiring_keys)
+    }
+
+    pub fn entry(&mut self, key: &[u8], value: ValueRef, expiry_ms: Option<u64>) -> io::Result<()> {
+        if let Some(at_ms) = expiry_ms {
+            self.out.prefixed(opcode::EXPIRY_MS, &at_ms.to_le_bytes())?;
+        }
+        self.out.bytes(&[encode::kind_of(value)])?;
+        self.out.string(key)?;
+        encode::value(&mut self.out, value)
+    }
+
+    /// Hands all that is buffered to the sink, and lends it.
+    pub fn sink(&mut self) -> io::Result<&mut W> {
+        self.out.drain()?;
+        Ok(&mut self.out.sink)
+    }
+
+    /// Writes the end mark and the checksum, and flushes the sink.
+    pub fn finish(mut self) -> io::Result<W> {
+        self.out.bytes(&[opcode::END])?;
+        self.out.finish(self.checksum)
+    }
+}

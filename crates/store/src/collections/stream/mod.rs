@@ -1,0 +1,132 @@
+//! A stream: entries in order of id, and the consumer groups that read them.
+
+mod entries;
+mod group;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::{Deref, DerefMut, Range, RangeInclusive};
+
+use triomphe::Arc;
+
+use super::sequence::Sequence;
+pub use entries::{Entries, Entry};
+pub use group::{Consumer, Delivery, Group};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct StreamId {
+    pub ms: u64,
+    pub seq: u64,
+}
+
+impl StreamId {
+    pub const MIN: StreamId = StreamId { ms: 0, seq: 0 };
+    pub const MAX: StreamId = StreamId { ms: u64::MAX, seq: u64::MAX };
+
+    pub fn successor(self) -> Option<StreamId> {
+        u128::from(self).checked_add(1).map(StreamId::from)
+    }
+
+    pub fn predecessor(self) -> Option<StreamId> {
+        u128::from(self).checked_sub(1).map(StreamId::from)
+    }
+}
+
+impl From<u128> for StreamId {
+    fn from(bits: u128) -> Self {
+        StreamId { ms: (bits >> 64) as u64, seq: bits as u64 }
+    }
+}
+
+impl From<StreamId> for u128 {
+    fn from(id: StreamId) -> Self {
+        u128::from(id.ms) << 64 | u128::from(id.seq)
+    }
+}
+
+impl fmt::Display for StreamId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}-{}", self.ms, self.seq)
+    }
+}
+
+/// The ranks of the items whose ids are in `ids`, in a sequence sorted by id.
+fn ranks<M: Copy>(
+    sequence: &Sequence<M>,
+    id_of: impl Fn(M) -> StreamId,
+    ids: RangeInclusive<StreamId>,
+) -> Range<usize> {
+    let start = sequence.partition_point(|mark| id_of(mark).cmp(ids.start()), |_| false);
+    start..sequence.partition_point(|mark| id_of(mark).cmp(ids.end()), |_| true).max(start)
+}
+
+/// Shares its `State` with its clones until one of them is written.
+#[derive(Clone, Debug, Default)]
+pub struct Stream(Arc<State>);
+
+#[derive(Clone, Debug, Default)]
+pub struct State {
+    pub entries: Entries,
+    pub groups: BTreeMap<Vec<u8>, Group>,
+    /// No entry's id is greater, and the next one's will be.
+    pub last_id: StreamId,
+    /// The greatest id removed other than by trimming.
+    pub max_deleted_id: StreamId,
+    pub entries_added: u64,
+}
+
+impl Deref for Stream {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        &self.0
+    }
+}
+
+impl DerefMut for Stream {
+    fn deref_mut(&mut self) -> &mut State {
+        Arc::make_mut(&mut self.0)
+    }
+}
+
+impl State {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The first entry's id, or zero.
+    pub fn first_id(&self) -> StreamId {
+        self.entries.at(0).map_or(StreamId::MIN, |entry| entry.id)
+    }
+
+    /// How many entries had been added once `id` was, where that can be told without counting.
+    pub fn entries_added_through(&self, id: StreamId) -> Option<u64> {
+        if self.entries_added == 0 || id == self.last_id || self.is_empty() && id < self.last_id {
+            return Some(self.entries_added);
+        }
+        let first = self.first_id();
+        let has_gaps = self.max_deleted_id != StreamId::MIN && self.max_deleted_id >= first;
+        if id > self.last_id || id > first || has_gaps {
+            return None;
+        }
+        Some(self.entries_added.saturating_sub(self.len() as u64) + u64::from(id == first))
+    }
+
+    /// Whether an entry may have been deleted at or after `id`.
+    pub fn may_have_gaps_from(&self, id: StreamId) -> bool {
+        !self.is_empty() && self.max_deleted_id != StreamId::MIN && id <= self.max_deleted_id
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        "stream"
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        let groups = self.groups.iter().map(|(name, group)| name.len() + group.memory_bytes());
+        size_of::<State>() + self.entries.memory_bytes() + groups.sum::<usize>()
+    }
+}
