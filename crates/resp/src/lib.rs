@@ -1,1 +1,11 @@
-//! RESP2 and RESP3, parsed in place.
+//! RESP2 and RESP3: requests parsed in place, and replies.
+
+pub mod number;
+mod reply;
+mod request;
+pub mod words;
+
+pub use reply::{Deferred, Protocol, Reply};
+pub use request::{
+    Limits, OwnedRequest, Parsed, Parser, ProtocolError, Request, Span, encode_request,
+};

@@ -1,0 +1,216 @@
+//! Replies, written in the protocol that the client chose.
+
+use crate::number::DoubleText;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+#[derive(Debug, Default)]
+pub struct Reply {
+    pub bytes: Vec<u8>,
+    pub protocol: Protocol,
+}
+
+/// Where a length goes that was not known when its elements began. Finish the innermost first.
+#[must_use]
+pub struct Deferred(usize);
+
+/// Appends a type byte, a length and a line end.
+#[inline]
+pub(crate) fn write_header(bytes: &mut Vec<u8>, kind: u8, len: usize) {
+    match len {
+        0..10 => bytes.extend_from_slice(&[kind, b'0' + len as u8, b'\r', b'\n']),
+        10..100 => bytes.extend_from_slice(&[
+            kind,
+            b'0' + len as u8 / 10,
+            b'0' + len as u8 % 10,
+            b'\r',
+            b'\n',
+        ]),
+        _ => write_line(bytes, kind, itoa::Buffer::new().format(len).as_bytes()),
+    }
+}
+
+#[inline]
+fn write_line(bytes: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    bytes.push(kind);
+    bytes.extend_from_slice(text);
+    bytes.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+pub(crate) fn write_bulk(bytes: &mut Vec<u8>, text: &[u8]) {
+    write_header(bytes, b'$', text.len());
+    bytes.reserve(text.len() + 2);
+    bytes.extend_from_slice(text);
+    bytes.extend_from_slice(b"\r\n");
+}
+
+impl Reply {
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.bytes.extend_from_slice(b"+OK\r\n");
+    }
+
+    pub fn status(&mut self, text: &str) {
+        self.one_line(b'+', text);
+    }
+
+    /// `message` starts with its code, such as `ERR`.
+    pub fn error(&mut self, message: &str) {
+        self.one_line(b'-', message);
+    }
+
+    /// Line breaks become spaces, so that quoted input cannot forge a second reply.
+    fn one_line(&mut self, kind: u8, text: &str) {
+        self.bytes.push(kind);
+        self.bytes.extend(
+            text.bytes().map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
+        );
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    #[inline]
+    pub fn integer(&mut self, value: i64) {
+        write_line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes());
+    }
+
+    #[inline]
+    pub fn count(&mut self, value: usize) {
+        write_header(&mut self.bytes, b':', value);
+    }
+
+    /// 1 or 0, in both protocols.
+    #[inline]
+    pub fn flag(&mut self, value: bool) {
+        self.count(value.into());
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, text: impl AsRef<[u8]>) {
+        write_bulk(&mut self.bytes, text.as_ref());
+    }
+
+    pub fn bulk_integer(&mut self, value: i64) {
+        self.bulk(itoa::Buffer::new().format(value));
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, text: Option<impl AsRef<[u8]>>) {
+        match text {
+            Some(text) => self.bulk(text),
+            None => self.null(),
+        }
+    }
+
+    /// Text meant for people, which RESP3 clients print as it is.
+    pub fn verbatim(&mut self, text: &str) {
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        write_header(&mut self.bytes, b'=', text.len() + 4);
+        self.bytes.extend_from_slice(b"txt");
+        write_line(&mut self.bytes, b':', text.as_bytes());
+    }
+
+    pub fn double(&mut self, value: f64) {
+        let text = DoubleText::new(value);
+        if self.is_resp3() {
+            write_line(&mut self.bytes, b',', text.as_bytes())
+        } else {
+            self.bulk(text.as_bytes())
+        }
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        self.bytes.extend_from_slice(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    pub fn null_array(&mut self) {
+        self.bytes.extend_from_slice(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        write_header(&mut self.bytes, b'*', len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() {
+            write_header(&mut self.bytes, b'%', pairs)
+        } else {
+            self.array(pairs * 2)
+        }
+    }
+
+    pub fn set(&mut self, len: usize) {
+        let kind = if self.is_resp3() { b'~' } else { b'*' };
+        write_header(&mut self.bytes, kind, len);
+    }
+
+    pub fn push(&mut self, len: usize) {
+        let kind = if self.is_resp3() { b'>' } else { b'*' };
+        write_header(&mut self.bytes, kind, len);
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks<T: AsRef<[u8]>>(
+        &mut self,
+        items: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
+    ) {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    pub fn defer(&mut self) -> Deferred {
+        Deferred(self.bytes.len())
+    }
+
+    /// Puts what `header` writes before the elements, as in `finish(start, |reply| reply.array(n))`.
+    pub fn finish(&mut self, start: Deferred, header: impl FnOnce(&mut Reply)) {
+        let end = self.bytes.len();
+        header(self);
+        let header_len = self.bytes.len() - end;
+        self.bytes[start.0..].rotate_right(header_len);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn written(protocol: Protocol) -> String {
+        let mut reply = Reply { bytes: Vec::new(), protocol };
+        let start = reply.defer();
+        reply.double(1.5);
+        reply.null();
+        reply.finish(start, |reply| reply.map(1));
+        reply.verbatim("hi");
+        reply.count(100);
+        String::from_utf8(reply.bytes).unwrap()
+    }
+
+    #[test]
+    fn each_protocol_gets_its_own_types() {
+        assert_eq!(written(Protocol::Resp2), "*2\r\n$3\r\n1.5\r\n$-1\r\n$2\r\nhi\r\n:100\r\n");
+        assert_eq!(written(Protocol::Resp3), "%1\r\n,1.5\r\n_\r\n=6\r\ntxt:hi\r\n:100\r\n");
+    }
+
+    #[test]
+    fn an_error_stays_on_one_line() {
+        let mut reply = Reply::default();
+        reply.error("ERR a\r\n+OK");
+        assert_eq!(reply.bytes, b"-ERR a  +OK\r\n");
+    }
+}
