@@ -1,7 +1,18 @@
 //! The keyspace, the data structures and snapshots.
 
+pub mod allocator;
 pub mod collections;
 pub mod hash;
+mod keyspace;
+mod slot;
 mod value;
 
+pub use keyspace::{
+    Batch, Database, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Record, SnapshotId,
+    SnapshotScope, SnapshotStep,
+};
+pub use slot::{SLOT_COUNT, slot_of};
 pub use value::{Value, ValueRef};
+
+/// Milliseconds since the Unix epoch.
+pub type UnixMillis = i64;

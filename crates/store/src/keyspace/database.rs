@@ -1,0 +1,209 @@
+//! One numbered database: look-ups and changes by key.
+
+use super::entry::{Entry, Payload};
+use super::snapshot::Readers;
+use super::table::Table;
+use crate::hash::keyed;
+use crate::{SLOT_COUNT, UnixMillis, Value, slot_of};
+
+/// A key's place in the order that scans and snapshots follow. Growing a table does not change it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Position {
+    pub slot: u16,
+    pub hash: u64,
+}
+
+/// A key with its hash worked out. It suits every database of one keyspace.
+#[derive(Clone, Copy, Debug)]
+pub struct Key<'a> {
+    bytes: &'a [u8],
+    position: Position,
+}
+
+impl<'a> Key<'a> {
+    /// `slotted` must be that of the keyspace in which the key is used.
+    #[inline]
+    pub fn new(bytes: &'a [u8], slotted: bool) -> Key<'a> {
+        Key { bytes, position: Position { slot: if slotted { slot_of(bytes) } else { 0 }, hash: keyed(bytes) } }
+    }
+
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Always 0 outside a cluster.
+    #[inline]
+    pub fn slot(self) -> u16 {
+        self.position.slot
+    }
+
+    /// Lets go of the bytes, so that the hash can be kept while they are not borrowed.
+    #[inline]
+    pub fn detach(self) -> Key<'static> {
+        Key { bytes: &[], position: self.position }
+    }
+
+    /// Undoes [`Key::detach`], given the same bytes.
+    #[inline]
+    pub fn attach(self, bytes: &[u8]) -> Key<'_> {
+        debug_assert_eq!(self.position.hash, keyed(bytes));
+        Key { bytes, position: self.position }
+    }
+}
+
+pub struct Database {
+    /// One table, or in a cluster one per slot.
+    pub(super) tables: Box<[Table]>,
+    pub(super) len: usize,
+    pub(super) volatile: usize,
+    pub(super) readers: Readers,
+    pub(super) expiry_cursor: Position,
+}
+
+impl Database {
+    pub(super) fn new(slotted: bool) -> Database {
+        let tables = (0..if slotted { SLOT_COUNT } else { 1 }).map(|_| Table::default()).collect();
+        Database {
+            tables,
+            len: 0,
+            volatile: 0,
+            readers: Readers::default(),
+            expiry_cursor: Position::default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_slotted(&self) -> bool {
+        self.tables.len() > 1
+    }
+
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        Key::new(bytes, self.is_slotted())
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// How many keys have an expiry.
+    #[inline]
+    pub fn volatile_len(&self) -> usize {
+        self.volatile
+    }
+
+    pub fn slot_len(&self, slot: u16) -> usize {
+        self.tables.get(slot as usize).map_or(0, Table::len)
+    }
+
+    /// The first half of a batched look-up: starts loading the key's bucket.
+    #[inline]
+    pub fn prefetch_bucket(&self, key: Key) {
+        let Position { slot, hash } = key.position;
+        self.tables[slot as usize].segment(hash).prefetch_bucket(hash);
+    }
+
+    /// The second half: starts loading the entry that the bucket points to.
+    #[inline]
+    pub fn prefetch_entry(&self, key: Key) {
+        let Position { slot, hash } = key.position;
+        self.tables[slot as usize].segment(hash).prefetch_entry(hash);
+    }
+
+    /// Finds expired keys too: what time it is, is the caller's business.
+    #[inline]
+    pub fn get(&self, key: Key) -> Option<&Entry> {
+        let Position { slot, hash } = key.position;
+        let segment = self.tables[slot as usize].segment(hash);
+        segment.find(hash, key.bytes).map(|at| segment.entry(at))
+    }
+
+    /// The entry to change, after snapshots that still need its value have been given it.
+    #[inline]
+    pub fn get_mut(&mut self, key: Key) -> Option<&mut Entry> {
+        let Position { slot, hash } = key.position;
+        let segment = self.tables[slot as usize].segment_mut(hash);
+        let entry = segment.entry_mut(segment.find(hash, key.bytes)?);
+        self.readers.before_change(key.position, entry);
+        Some(entry)
+    }
+
+    /// Stores a string. Returns the entry, and the one that it displaced unless that was reused.
+    #[inline]
+    pub fn set_string(
+        &mut self,
+        key: Key,
+        bytes: &[u8],
+        expires_at: Option<UnixMillis>,
+    ) -> (&Entry, Option<Entry>) {
+        let Position { slot, hash } = key.position;
+        let Some(at) = self.tables[slot as usize].segment(hash).find(hash, key.bytes) else {
+            return (
+                self.add(key, Entry::new(key.bytes, Payload::string(bytes), expires_at)),
+                None,
+            );
+        };
+        let segment = self.tables[slot as usize].segment_mut(hash);
+        let old_expiry = segment.entry(at).expires_at();
+        segment.expiry_changed(old_expiry, expires_at);
+        self.volatile =
+            self.volatile + usize::from(expires_at.is_some()) - usize::from(old_expiry.is_some());
+        let entry = segment.entry_mut(at);
+        self.readers.before_change(key.position, entry);
+        if old_expiry.is_some() == expires_at.is_some() && entry.overwrite_string(bytes) {
+            entry.set_expiry(expires_at);
+            return (entry, None);
+        }
+        let displaced =
+            entry.replace_with(Entry::new(key.bytes, Payload::string(bytes), expires_at));
+        (entry, Some(displaced))
+    }
+
+    /// Stores any value. Returns the entry, and the one that it displaced.
+    pub fn insert(
+        &mut self,
+        key: Key,
+        value: Value,
+        expires_at: Option<UnixMillis>,
+    ) -> (&mut Entry, Option<Entry>) {
+        let displaced = self.remove(key);
+        (self.add(key, Entry::from_value(key.bytes, value, expires_at)), displaced)
+    }
+
+    fn add(&mut self, key: Key, entry: Entry) -> &mut Entry {
+        self.readers.after_creation(key.position, &entry);
+        self.len += 1;
+        self.volatile += usize::from(entry.expires_at().is_some());
+        self.tables[key.position.slot as usize].insert(key.position.hash, entry)
+    }
+
+    pub fn remove(&mut self, key: Key) -> Option<Entry> {
+        let Position { slot, hash } = key.position;
+        let table = &mut self.tables[slot as usize];
+        let entry = table.remove(hash, table.segment(hash).find(hash, key.bytes)?);
+        self.readers.before_change(key.position, &entry);
+        self.len -= 1;
+        self.volatile -= usize::from(entry.expires_at().is_some());
+        Some(entry)
+    }
+
+    /// Returns whether the key exists.
+    pub fn set_expiry(&mut self, key: Key, expires_at: Option<UnixMillis>) -> bool {
+        let Position { slot, hash } = key.position;
+        let segment = self.tables[slot as usize].segment_mut(hash);
+        let Some(at) = segment.find(hash, key.bytes) else { return false };
+        let old_expiry = segment.entry(at).expires_at();
+        segment.expiry_changed(old_expiry, expires_at);
+        self.volatile =
+            self.volatile + usize::from(expires_at.is_some()) - usize::from(old_expiry.is_some());
+        let entry = segment.entry_mut(at);
+        self.readers.before_change(key.position, entry);
+        entry.set_expiry(expires_at);
+        true
+    }
+}
