@@ -118,11 +118,12 @@ pub fn read(input: &mut Input<impl BufRead>, kind: u8) -> Parsed<Stream> {
         let base = u128::from_be_bytes(input.string()?.try_into().map_err(|_| BAD_NODE)?).into();
         read_node(&mut stream, base, &listpack::parse(&input.string()?)?).ok_or(BAD_NODE)?;
     }
-    let (len, last_id) = (input.number()?, read_id(input)?);
-    if len != stream.len() as u64 || last_id < stream.last_id {
-        return Err(Problem::Damaged("a stream whose length or last id contradicts its entries"));
+    // Early versions of Redis miscounted after trimming, so the entries are what counts.
+    let (_len, last_id) = (input.number()?, read_id(input)?);
+    if last_id < stream.last_id {
+        return Err(Problem::Damaged("a stream with an entry past its last id"));
     }
-    (stream.last_id, stream.entries_added) = (last_id, len);
+    (stream.last_id, stream.entries_added) = (last_id, stream.len() as u64);
     if kind != kind::STREAM {
         let _first_id = read_id(input)?;
         (stream.max_deleted_id, stream.entries_added) = (read_id(input)?, input.number()?);
@@ -145,10 +146,9 @@ pub fn read(input: &mut Input<impl BufRead>, kind: u8) -> Parsed<Stream> {
 fn read_node(stream: &mut Stream, base: StreamId, mut rest: &[Element]) -> Option<()> {
     let integer = |rest: &mut &[Element]| canonical_integer(rest.split_off_first()?);
     let count = |rest: &mut &[Element]| usize::try_from(integer(rest)?).ok();
-    let (live, _deleted, name_count) = (count(&mut rest)?, count(&mut rest)?, count(&mut rest)?);
+    let (_live, _deleted, name_count) = (count(&mut rest)?, count(&mut rest)?, count(&mut rest)?);
     let names = rest.split_off(..name_count)?;
     integer(&mut rest).filter(|&terminator| terminator == 0)?;
-    let len_before = stream.len();
     while !rest.is_empty() {
         let flags = integer(&mut rest)?;
         let ms = base.ms.wrapping_add_signed(integer(&mut rest)?);
@@ -170,7 +170,7 @@ fn read_node(stream: &mut Stream, base: StreamId, mut rest: &[Element]) -> Optio
             stream.last_id = id;
         }
     }
-    (stream.len() - len_before == live).then_some(())
+    Some(())
 }
 
 fn read_consumers(input: &mut Input<impl BufRead>, kind: u8, group: &mut Group) -> Parsed<()> {
