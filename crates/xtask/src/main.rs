@@ -1,6 +1,11 @@
 //! `cargo xtask`: the project's automation. It drives the built `redoubt` binary and links none of it.
 
+#[cfg(target_os = "linux")]
+mod bench;
+mod compat;
+mod differ;
 mod dist;
+mod peers;
 mod workspace;
 
 use clap::Parser;
@@ -8,12 +13,23 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(name = "cargo xtask", about = "Redoubt's automation")]
 enum Task {
+    /// Measure speed, memory and time to Ready beside Redis and Valkey
+    #[cfg(target_os = "linux")]
+    Bench(bench::Options),
+    /// Run Redis's own test suite
+    Compat(compat::Options),
+    /// Send random commands to Redoubt and Redis, and compare the replies
+    Differ(differ::Options),
     /// Build a release archive in target/dist
     Dist,
 }
 
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
+        #[cfg(target_os = "linux")]
+        Task::Bench(options) => bench::run(&options),
+        Task::Compat(options) => compat::run(&options),
+        Task::Differ(options) => differ::run(&options),
         Task::Dist => dist::run(),
     }
 }

@@ -1,0 +1,93 @@
+//! `cargo xtask bench`: Redoubt beside Redis 8.2 and Valkey 9, as ratios from one run.
+
+mod cores;
+mod floor;
+mod load;
+mod memory;
+mod ready;
+mod speed;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use crate::peers::Program;
+use crate::workspace;
+use cores::Cores;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Rows or tables to run, such as `get-16,set-16,memory` [default: speed, memory and ready]
+    #[arg(long, value_delimiter = ',')]
+    rows: Vec<String>,
+    /// Interleaved rounds for each speed row and for the local time to Ready
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// How long one server runs one round
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..))]
+    round_ms: u64,
+    /// Distinct keys or members in each row
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1000..))]
+    keys: u64,
+    /// Measure this binary instead of building one
+    #[arg(long)]
+    binary: Option<PathBuf>,
+    /// Be the floor: a server that answers +OK to everything
+    #[arg(long, hide = true, num_args = 1.., allow_hyphen_values = true)]
+    floor: Vec<String>,
+}
+
+impl Options {
+    fn wants(&self, table: &str, row: &str) -> bool {
+        self.rows.is_empty() || self.rows.iter().any(|name| name == table || name == row)
+    }
+
+    fn round(&self) -> Duration {
+        Duration::from_millis(self.round_ms)
+    }
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    if let [_, port, ..] = &options.floor[..] {
+        return floor::serve(port.parse()?);
+    }
+    let mut names = vec!["speed", "memory", "ready"];
+    names.extend(speed::ROWS.iter().map(|row| row.name));
+    names.extend(memory::ROWS.iter().map(|row| row.name));
+    for row in &options.rows {
+        ensure!(names.contains(&row.as_str()), "no row '{row}': choose from {}", names.join(", "));
+    }
+    let binary = match &options.binary {
+        Some(binary) => std::path::absolute(binary)?,
+        None => workspace::build_redoubt("release")?,
+    };
+    let racers = [Program::redoubt(&binary), Program::redis()?, Program::valkey()?];
+    let cores = Cores::claim()?;
+    println!("{cores}; {} keys; median of {} rounds.", options.keys, options.rounds);
+    speed::report(options, &racers, &cores)?;
+    memory::report(options, &racers, &cores)?;
+    cores.release()?;
+    if options.wants("ready", "ready") {
+        ready::report(options, &binary)?;
+    }
+    Ok(())
+}
+
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    (samples[(samples.len() - 1) / 2] + samples[samples.len() / 2]) / 2.0
+}
+
+fn print_heading(columns: &[&str]) {
+    println!("\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_median_is_the_middle_or_the_mean_of_the_two_there() {
+        assert_eq!(super::median(vec![9.0, 1.0, 2.0]), 2.0);
+        assert_eq!(super::median(vec![9.0, 1.0, 2.0, 4.0]), 3.0);
+    }
+}

@@ -1,0 +1,70 @@
+//! What two correct servers may still disagree on: unspecified order, chance, and the clock.
+
+use crate::peers::Reply;
+
+pub fn may_block(name: &str) -> bool {
+    ["BL", "BR", "BZ", "XREAD"].iter().any(|start| name.starts_with(start))
+}
+
+/// Removes from a reply whatever the protocol leaves open.
+pub fn normalise(command: &[String], reply: Reply) -> Reply {
+    match (command[0].as_str(), reply) {
+        (_, error @ Reply::Text(b'-', _)) => error,
+        ("KEYS" | "HKEYS" | "HVALS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF", reply) => {
+            sorted(reply, 1)
+        }
+        ("HGETALL", reply) => sorted(reply, 2),
+        ("HSCAN" | "SSCAN" | "ZSCAN", Reply::List(kind, parts)) => {
+            Reply::List(kind, parts.into_iter().map(|part| sorted(part, 1)).collect())
+        }
+        ("SPOP" | "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER", reply) => shape(reply),
+        ("XPENDING", Reply::List(kind, mut entries)) if command.len() > 3 => {
+            for entry in &mut entries {
+                if let Reply::List(_, parts) = entry
+                    && let [_id, _consumer, idle, _count] = &mut parts[..]
+                {
+                    *idle = shape(idle.clone());
+                }
+            }
+            Reply::List(kind, entries)
+        }
+        ("XINFO", reply) => without_clocks_and_internals(reply),
+        (_, reply) => reply,
+    }
+}
+
+fn sorted(reply: Reply, group_len: usize) -> Reply {
+    let Reply::List(kind, items) = reply else { return reply };
+    let mut groups: Vec<&[Reply]> = items.chunks(group_len).collect();
+    groups.sort();
+    Reply::List(kind, groups.concat())
+}
+
+fn shape(reply: Reply) -> Reply {
+    match reply {
+        Reply::Null(_) => reply,
+        Reply::Text(kind, _) => Reply::Text(kind, Vec::new()),
+        Reply::List(kind, items) => Reply::List(kind, items.into_iter().map(shape).collect()),
+    }
+}
+
+fn without_clocks_and_internals(reply: Reply) -> Reply {
+    const OPEN_FIELDS: [&[u8]; 4] = [b"idle", b"inactive", b"radix-tree-keys", b"radix-tree-nodes"];
+    const UNIX_MS_DIGITS: usize = 13;
+    match reply {
+        Reply::Text(b':', ref digits) if digits.len() == UNIX_MS_DIGITS => shape(reply),
+        Reply::List(kind, items) => {
+            let mut is_open = false;
+            let items = items.into_iter().map(|item| {
+                let is_open_name =
+                    matches!(&item, Reply::Text(_, name) if OPEN_FIELDS.contains(&&name[..]));
+                match std::mem::replace(&mut is_open, is_open_name) {
+                    true if item != Reply::Text(b':', b"-1".to_vec()) => shape(item),
+                    _ => without_clocks_and_internals(item),
+                }
+            });
+            Reply::List(kind, items.collect())
+        }
+        _ => reply,
+    }
+}
