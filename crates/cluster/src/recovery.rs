@@ -1,0 +1,128 @@
+//! What data this node has, and what a primary does when it restarts with too little.
+//!
+//! A primary that comes back empty before anyone has noticed would have its replicas copy that
+//! emptiness. So it serves neither clients nor replicas until it has heard from its replicas, and one
+//! that has more is elected in its place.
+
+use tracing::{info, warn};
+
+use crate::wire::Body;
+use crate::{Cluster, Millis, Node, Replication, Upstream};
+
+const REMINDER_MS: Millis = 10_000;
+
+/// The data that a node found when it started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Restored {
+    Nothing,
+    /// A snapshot, which lacks whatever came after the offset in [`Replication`].
+    Snapshot,
+    /// A log of every write.
+    Log,
+}
+
+#[derive(Default)]
+pub(crate) struct Recovery {
+    /// This node holds its shard's data, as of some time.
+    pub has_copy: bool,
+    pub upstream: Upstream,
+    pub streamed_at: Option<Millis>,
+    doubt: Option<Doubt>,
+}
+
+struct Doubt {
+    since: Millis,
+    next_reminder: Millis,
+}
+
+impl Recovery {
+    pub fn change_primary(&mut self, same_shard: bool) {
+        self.upstream = Upstream::Down;
+        self.doubt = None;
+        if !same_shard {
+            (self.has_copy, self.streamed_at) = (false, None);
+        }
+    }
+}
+
+impl Cluster {
+    /// Says what was loaded from disk. Call it once after [`Self::load`], before any link is served.
+    pub fn restored(&mut self, restored: Restored) {
+        self.recovery.has_copy = restored != Restored::Nothing;
+        if self.me.is_voter() && restored != Restored::Log {
+            self.recovery.doubt = Some(Doubt { since: self.now, next_reminder: self.now });
+        }
+        self.unreviewed = true;
+    }
+
+    /// Call it before every batch of input: votes, ranks and pauses all rest on the offset.
+    pub fn set_replication(&mut self, replication: Replication) {
+        self.me.offset = replication.offset;
+        if self.me.is_primary() {
+            return;
+        }
+        match replication.upstream {
+            Upstream::Down => {}
+            Upstream::Loading => {
+                (self.recovery.has_copy, self.recovery.streamed_at) = (false, None)
+            }
+            Upstream::Streaming => {
+                (self.recovery.has_copy, self.recovery.streamed_at) = (true, Some(self.now));
+            }
+        }
+        if std::mem::replace(&mut self.recovery.upstream, replication.upstream)
+            != replication.upstream
+        {
+            self.announce();
+        }
+    }
+
+    /// While this holds, the driver must let no replica sync from this node.
+    pub fn is_recovering(&self) -> bool {
+        self.recovery.doubt.is_some()
+    }
+
+    pub(crate) fn review_recovery(&mut self) {
+        let Some(doubt) = &self.recovery.doubt else {
+            self.recovery.has_copy |= self.me.is_voter();
+            return;
+        };
+        // With a snapshot in hand we give up on a silent replica. With nothing, it may be the only copy.
+        let patient =
+            !self.recovery.has_copy || self.now - doubt.since <= self.settings.node_timeout_ms;
+        let ahead = |replica: &Node| {
+            replica.has_copy() && (self.me.offset == 0 || replica.offset > self.me.offset)
+        };
+        let awaited =
+            self.replicas_of(self.me.id).find(|replica| match replica.contact.confirmed {
+                true => ahead(replica) && (replica.is_up() || patient),
+                false => patient,
+            });
+        let Some(awaited) = awaited else {
+            // If our slots have just gone to a successor, we are about to follow it.
+            if self.me.is_voter()
+                || !self.peers.values().any(|n| n.is_voter() && n.shard == self.me.shard)
+            {
+                info!("No replica has more data than this primary");
+                self.recovery.doubt = None;
+                self.announce();
+            }
+            return;
+        };
+        let (id, answered, foreign) =
+            (awaited.id, awaited.contact.confirmed, awaited.traits.is_none());
+        if self.now < doubt.next_reminder || (!answered && self.now - doubt.since < 1000) {
+            return;
+        }
+        self.recovery.doubt =
+            Some(Doubt { since: doubt.since, next_reminder: self.now + REMINDER_MS });
+        warn!(
+            "This primary restarted without its latest data and waits for replica {id} to take \
+             over. If that replica is gone for good, run CLUSTER FORGET {id}"
+        );
+        if answered && foreign {
+            // Redis stands only for a primary that has failed.
+            self.broadcast(&Body::Fail(self.me.id));
+        }
+    }
+}

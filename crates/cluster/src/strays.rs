@@ -1,0 +1,103 @@
+//! Keys in slots that belong to another shard.
+//!
+//! They are deleted only once nobody who could yet win the slots would be left without them: the
+//! owner and its replicas all claim the slots, and none of our replicas still would.
+
+use crate::{Action, Cluster, Millis, Node, NodeId, SlotSet};
+
+#[derive(Default)]
+pub(crate) struct Strays {
+    /// On a replica, what its primary reports, to be dealt with after a promotion.
+    pub slots: SlotSet,
+    /// Those that this node handed over whole, and so could take back.
+    pub exported: SlotSet,
+    /// Who took this node's last slot.
+    pub emptied_by: Option<NodeId>,
+    since: Millis,
+}
+
+impl Cluster {
+    pub(crate) fn keep_strays(&mut self, slots: &SlotSet) {
+        self.strays.slots = self.strays.slots.with(slots).without(&self.me.slots);
+        self.strays.since = self.now;
+        self.changed();
+    }
+
+    /// Slots in which any keys here are only copies: left behind, about to be, or still arriving.
+    pub fn stray_slots(&self) -> SlotSet {
+        let leaving = self.migrations.granted().map(|(_, _, slots)| slots.clone());
+        self.strays.slots.with(&self.migrations.arriving()).with(&leaving.unwrap_or_default())
+    }
+
+    pub(crate) fn mirror_strays(&mut self, slots: &SlotSet) {
+        if self.strays.slots != *slots {
+            self.strays.slots.clone_from(slots);
+            self.changed();
+        }
+    }
+
+    pub(crate) fn drop_slots(&mut self, slots: SlotSet) {
+        self.strays.slots = self.strays.slots.without(&slots);
+        self.strays.exported = self.strays.exported.without(&slots);
+        self.actions.push_back(Action::DropSlots(slots));
+        self.changed_myself();
+    }
+
+    pub(crate) fn review_strays(&mut self) {
+        if self.strays.slots.is_empty() || !self.me.is_primary() || self.writes_paused() {
+            return;
+        }
+        self.strays.slots = self.strays.slots.without(&self.me.slots);
+        self.strays.exported = self.strays.exported.within(&self.strays.slots);
+        for id in self.peer_ids(|node| node.slots.overlaps(&self.strays.slots)) {
+            let owner = &self.peers[&id];
+            let slots = owner.claimed().within(&self.strays.slots);
+            if owner.shard == self.me.shard && self.me.slots.is_empty() {
+                // We have been replaced, and the keys let us catch up from where we were.
+                continue;
+            }
+            if self.was_replaced_without_them(owner) && self.rejoin.is_none() {
+                let slots = slots.within(&self.strays.exported);
+                self.take_back(&slots);
+            } else if owner.is_up() && !slots.is_empty() {
+                let doubters = self.doubters(owner, &slots);
+                if doubters.is_empty() {
+                    self.drop_slots(slots);
+                } else if self.now - self.strays.since < self.settings.node_timeout_ms {
+                    doubters.into_iter().for_each(|node| self.probe(node));
+                }
+            }
+        }
+    }
+
+    /// The members of both shards that have not yet shown that they know who owns the slots.
+    fn doubters(&self, owner: &Node, slots: &SlotSet) -> Vec<NodeId> {
+        self.peer_ids(|node| {
+            let agrees = match node.primary() {
+                _ if node.id == owner.id => !node.traits.is_some_and(|traits| traits.recovering),
+                Some(primary) if primary == owner.id => node.echo.covers(slots),
+                Some(primary) if primary == self.me.id => !node.echo.overlaps(slots),
+                _ => return false,
+            };
+            !(node.has_failed() || (agrees && node.heard_since(self.strays.since)))
+        })
+    }
+
+    /// The owner died so soon after a migration that its successor never heard of the slots.
+    fn was_replaced_without_them(&self, owner: &Node) -> bool {
+        let succeeds =
+            |node: &Node| node.is_voter() && node.shard == owner.shard && node.epoch > owner.epoch;
+        owner.has_failed() && self.peers.values().any(succeeds)
+    }
+
+    /// Claims slots whose keys we still have, above any claim that their target can have made.
+    pub(crate) fn take_back(&mut self, slots: &SlotSet) {
+        if !slots.is_empty() {
+            self.take_new_epoch();
+            self.assign(slots, Some(self.me.id));
+            self.strays.slots = self.strays.slots.without(slots);
+            self.strays.emptied_by = None;
+            self.announce();
+        }
+    }
+}

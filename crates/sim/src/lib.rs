@@ -1,0 +1,15 @@
+//! Whole clusters in one thread, from a seed.
+//!
+//! The real `redoubt-cluster` state machines exchange real bus bytes over a simulated network that
+//! delays, splits, cuts and resets. The keyspace and replication are a small model: see [`Machine`].
+//! Set `SIM_LOG=1` to see what each node does.
+
+mod chaos;
+mod checks;
+mod machine;
+mod network;
+mod world;
+
+pub use chaos::{Faults, run_chaos};
+pub use machine::{Data, Machine};
+pub use world::World;

@@ -1,0 +1,147 @@
+//! One server: the real cluster state machine, with a model of the rest.
+//!
+//! A slot's keys are a set of numbers, one for each write. Replication ships the primary's whole
+//! state, late. A migration's stream is a list of (slot, write) records.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use redoubt_cluster::{
+    Address, Cluster, JobId, MigrationStep, Millis, NodeId, Replication, Restored, Settings, Slot,
+    SlotSet, Upstream,
+};
+
+pub type Data = Rc<BTreeSet<(Slot, u64)>>;
+
+const RECORD_BYTES: usize = 10;
+/// A replica counts as streaming for this long after its latest delivery.
+const STREAM_TIMEOUT_MS: Millis = 500;
+
+pub struct Machine {
+    pub settings: Settings,
+    pub ip: String,
+    /// `None` while the process is not running.
+    pub process: Option<Cluster>,
+    pub conf: Option<String>,
+    pub data: Data,
+    pub offset: u64,
+    /// Stopped as by SIGSTOP.
+    pub stopped: bool,
+    pub(crate) run: u32,
+    pub(crate) clock_skew: Millis,
+    pub(crate) tick_at: Option<Millis>,
+    /// Who last replicated to this machine, and when.
+    pub(crate) fed: Option<(NodeId, Millis)>,
+    /// What each running export has yet to send.
+    exports: BTreeMap<JobId, (SlotSet, Vec<u8>)>,
+}
+
+impl Machine {
+    pub(crate) fn new(ip: String, node_timeout_ms: Millis, clock_skew: Millis) -> Self {
+        let address = Address { host: String::new(), port: 6379, bus_port: 16379 };
+        Self {
+            settings: Settings {
+                node_timeout_ms,
+                allow_replica_migration: false,
+                ..Settings::new(address)
+            },
+            ip,
+            process: None,
+            conf: None,
+            data: Data::default(),
+            offset: 0,
+            stopped: false,
+            run: 0,
+            clock_skew,
+            tick_at: None,
+            fed: None,
+            exports: BTreeMap::new(),
+        }
+    }
+
+    pub(crate) fn start(&mut self, seed: [u8; 32], now: Millis) {
+        let (settings, now) = (self.settings.clone(), now + self.clock_skew);
+        let mut cluster = match &self.conf {
+            Some(conf) => Cluster::load(conf.as_bytes(), settings, seed, now).expect(conf),
+            None => Cluster::new(settings, seed, now),
+        };
+        cluster.restored(if self.offset == 0 { Restored::Nothing } else { Restored::Log });
+        (self.process, self.stopped, self.fed) = (Some(cluster), false, None);
+        self.exports.clear();
+        self.run += 1;
+    }
+
+    /// The process, if it is there and not stopped.
+    pub fn running(&self) -> Option<&Cluster> {
+        self.process.as_ref().filter(|_| !self.stopped)
+    }
+
+    /// Whether a client's write to the slot would be carried out now.
+    pub fn serves(&self, slot: Slot) -> bool {
+        self.running().is_some_and(|cluster| {
+            cluster.health().is_ok()
+                && cluster.myself().slots.contains(slot)
+                && !cluster.writes_paused()
+                && !cluster.frozen_slots().is_some_and(|frozen| frozen.contains(slot))
+        })
+    }
+
+    pub(crate) fn write(&mut self, slot: Slot, write: u64) {
+        Rc::make_mut(&mut self.data).insert((slot, write));
+        self.offset += 1;
+        for (_, pending) in self.exports.values_mut().filter(|(slots, _)| slots.contains(slot)) {
+            pending.extend(record(&(slot, write)));
+        }
+    }
+
+    pub(crate) fn drop_slots(&mut self, slots: &SlotSet) {
+        Rc::make_mut(&mut self.data).retain(|(slot, _)| !slots.contains(*slot));
+        self.offset += 1;
+    }
+
+    pub(crate) fn report(&mut self, now: Millis) {
+        let Some(cluster) = &mut self.process else { return };
+        let streaming = self.fed.is_some_and(|(primary, at)| {
+            cluster.myself().primary() == Some(primary) && now - at < STREAM_TIMEOUT_MS
+        });
+        let upstream = if streaming { Upstream::Streaming } else { Upstream::Down };
+        cluster.set_replication(Replication { offset: self.offset, upstream });
+    }
+
+    pub(crate) fn migration_step(&mut self, job: JobId, step: MigrationStep, now: Millis) {
+        match step {
+            MigrationStep::Export(slots) => {
+                let snapshot = self.data.iter().filter(|(slot, _)| slots.contains(*slot));
+                let snapshot = snapshot.flat_map(record).collect();
+                self.exports.insert(job, (slots, snapshot));
+            }
+            MigrationStep::Import(_) => {}
+            MigrationStep::Apply(bytes) => {
+                for &[high, low, write @ ..] in bytes.as_chunks::<RECORD_BYTES>().0 {
+                    self.write(Slot::from_be_bytes([high, low]), u64::from_be_bytes(write));
+                }
+            }
+            MigrationStep::Store => {
+                self.report(now);
+                self.process.iter_mut().for_each(|cluster| cluster.import_stored(job));
+            }
+            MigrationStep::End => _ = self.exports.remove(&job),
+        }
+    }
+
+    /// Sends a little of each export, so that faults have time to strike in the middle.
+    pub(crate) fn pump_exports(&mut self) {
+        let Some(cluster) = &mut self.process else { return };
+        for (&job, (_, pending)) in &mut self.exports {
+            let piece: Vec<_> = pending.drain(..pending.len().min(8 * RECORD_BYTES)).collect();
+            cluster.export_data(job, &piece);
+            if pending.is_empty() {
+                cluster.export_caught_up(job);
+            }
+        }
+    }
+}
+
+fn record((slot, write): &(Slot, u64)) -> Vec<u8> {
+    [&slot.to_be_bytes()[..], &write.to_be_bytes()].concat()
+}
