@@ -8,7 +8,7 @@ mod slot;
 mod value;
 
 pub use keyspace::{
-    Batch, Database, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Record, SnapshotId,
+    Batch, Database, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Previous, Record, SnapshotId,
     SnapshotScope, SnapshotStep,
 };
 pub use slot::{SLOT_COUNT, slot_of};

@@ -24,7 +24,13 @@ impl<'a> Key<'a> {
     /// `slotted` must be that of the keyspace in which the key is used.
     #[inline]
     pub fn new(bytes: &'a [u8], slotted: bool) -> Key<'a> {
-        Key { bytes, position: Position { slot: if slotted { slot_of(bytes) } else { 0 }, hash: keyed(bytes) } }
+        Key {
+            bytes,
+            position: Position {
+                slot: if slotted { slot_of(bytes) } else { 0 },
+                hash: keyed(bytes),
+            },
+        }
     }
 
     #[inline]
@@ -50,6 +56,13 @@ impl<'a> Key<'a> {
         debug_assert_eq!(self.position.hash, keyed(bytes));
         Key { bytes, position: self.position }
     }
+}
+
+/// What became of a key's old value.
+pub enum Previous {
+    Absent,
+    Overwritten,
+    Displaced(Entry),
 }
 
 pub struct Database {
@@ -133,19 +146,19 @@ impl Database {
         Some(entry)
     }
 
-    /// Stores a string. Returns the entry, and the one that it displaced unless that was reused.
+    /// Stores a string, in the old value's place if it fits.
     #[inline]
     pub fn set_string(
         &mut self,
         key: Key,
         bytes: &[u8],
         expires_at: Option<UnixMillis>,
-    ) -> (&Entry, Option<Entry>) {
+    ) -> (&Entry, Previous) {
         let Position { slot, hash } = key.position;
         let Some(at) = self.tables[slot as usize].segment(hash).find(hash, key.bytes) else {
             return (
                 self.add(key, Entry::new(key.bytes, Payload::string(bytes), expires_at)),
-                None,
+                Previous::Absent,
             );
         };
         let segment = self.tables[slot as usize].segment_mut(hash);
@@ -157,11 +170,11 @@ impl Database {
         self.readers.before_change(key.position, entry);
         if old_expiry.is_some() == expires_at.is_some() && entry.overwrite_string(bytes) {
             entry.set_expiry(expires_at);
-            return (entry, None);
+            return (entry, Previous::Overwritten);
         }
         let displaced =
             entry.replace_with(Entry::new(key.bytes, Payload::string(bytes), expires_at));
-        (entry, Some(displaced))
+        (entry, Previous::Displaced(displaced))
     }
 
     /// Stores any value. Returns the entry, and the one that it displaced.

@@ -13,7 +13,7 @@ mod traversal;
 use std::ops::{Index, IndexMut, RangeInclusive};
 
 pub use batch::{Batch, Record};
-pub use database::{Database, Key};
+pub use database::{Database, Key, Previous};
 pub use entry::Entry;
 use snapshot::Reader;
 pub use snapshot::{MAX_SNAPSHOTS, SnapshotId};

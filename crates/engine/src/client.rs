@@ -1,0 +1,223 @@
+//! What the engine knows of each connection.
+
+use std::collections::BTreeSet;
+
+use bitflags::bitflags;
+use redoubt_resp::Reply;
+use redoubt_store::UnixMillis;
+
+use crate::command::Registered;
+use crate::commands::Transaction;
+use crate::waiting::Wait;
+
+/// Names one client, and no other after it has gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientId {
+    /// What CLIENT ID reports.
+    pub serial: u64,
+    /// A small number that a later client may get again, for the host's own tables.
+    pub index: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ClientKind {
+    #[default]
+    Normal,
+    /// A replica of this server. The host sends it the stream, and its commands get no replies.
+    Replica,
+    /// This server's primary. Its commands are applied without question and get no replies.
+    Primary,
+    /// Like a primary, but not a connection: an AOF or a slot import.
+    Replay,
+}
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct ClientFlags: u16 {
+        const AUTHENTICATED = 1;
+        /// Sent READONLY.
+        const READS_FROM_REPLICA = 1 << 1;
+        /// Sent ASKING. It lasts for the next command, or for a whole transaction.
+        const ASKING = 1 << 2;
+        const NO_TOUCH = 1 << 3;
+        const NO_EVICT = 1 << 4;
+        const MONITOR = 1 << 5;
+        const REPLIES_OFF = 1 << 6;
+        const SKIP_REPLY = 1 << 7;
+        const SKIP_NEXT_REPLY = 1 << 8;
+        const WATCH_BROKEN = 1 << 9;
+        const CLOSE_AFTER_REPLY = 1 << 10;
+        const CLOSE_NOW = 1 << 11;
+        /// Is in the list of clients that the host must look at.
+        const PENDING = 1 << 12;
+        /// Sent ASKING just now.
+        const ASKING_NEXT = 1 << 13;
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Peer {
+    pub address: String,
+    pub local_address: String,
+    pub descriptor: i32,
+    /// Came over loopback or a Unix socket.
+    pub is_local: bool,
+}
+
+#[derive(Default)]
+pub struct Client {
+    pub id: ClientId,
+    pub kind: ClientKind,
+    pub flags: ClientFlags,
+    /// Output that the host has yet to send. While the client is entered it is in the context instead.
+    pub reply: Reply,
+    /// The selected database. While the client is entered it is in the context instead.
+    pub database: usize,
+    pub last_active: UnixMillis,
+    pub last_command: Option<&'static Registered>,
+    pub(crate) transaction: Option<Transaction>,
+    pub(crate) wait: Option<Box<Wait>>,
+    pub(crate) subscription_count: usize,
+    /// Messages for this client that its own command caused. They follow that command's reply.
+    pub(crate) held_pushes: Vec<u8>,
+    /// Unparsed input, as the host last reported it.
+    pub input_bytes: usize,
+    pub created: UnixMillis,
+    pub peer: Peer,
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+    pub(crate) watched: Vec<(usize, Vec<u8>)>,
+    /// By `ChannelKind`.
+    pub(crate) subscriptions: [BTreeSet<Vec<u8>>; 3],
+}
+
+impl Client {
+    /// Whether the host may give it its next request.
+    #[inline]
+    pub fn is_ready(&self) -> bool {
+        self.wait.is_none()
+            && !self.flags.intersects(ClientFlags::CLOSE_AFTER_REPLY.union(ClientFlags::CLOSE_NOW))
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.wait.is_some()
+    }
+
+    pub fn is_subscribed(&self) -> bool {
+        self.subscription_count > 0
+    }
+
+    pub fn is_in_transaction(&self) -> bool {
+        self.transaction.is_some()
+    }
+
+    /// Whether its writes were already accepted elsewhere, so that none may be refused.
+    #[inline]
+    pub fn must_be_obeyed(&self) -> bool {
+        matches!(self.kind, ClientKind::Primary | ClientKind::Replay)
+    }
+}
+
+/// Every client but the entered one.
+#[derive(Default)]
+pub struct Clients {
+    places: Vec<Option<Box<Client>>>,
+    vacant: Vec<usize>,
+    last_serial: u64,
+    pending: Vec<ClientId>,
+    resumed: Vec<ClientId>,
+}
+
+impl Clients {
+    pub(crate) fn add(&mut self, mut client: Client) -> ClientId {
+        let index = self.vacant.pop().unwrap_or_else(|| {
+            self.places.push(None);
+            self.places.len() - 1
+        });
+        self.last_serial += 1;
+        client.id = ClientId { serial: self.last_serial, index };
+        let id = client.id;
+        self.places[index] = Some(Box::new(client));
+        id
+    }
+
+    pub(crate) fn remove(&mut self, id: ClientId) {
+        if self.lend(id).is_some() {
+            self.vacant.push(id.index);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn lend(&mut self, id: ClientId) -> Option<Box<Client>> {
+        self.places.get_mut(id.index)?.take_if(|client| client.id == id)
+    }
+
+    #[inline]
+    pub(crate) fn give_back(&mut self, mut client: Box<Client>) {
+        if !client.reply.bytes.is_empty() || !client.is_ready() {
+            mark_pending(&mut self.pending, &mut client);
+        }
+        let index = client.id.index;
+        self.places[index] = Some(client);
+    }
+
+    #[inline]
+    pub fn get(&self, id: ClientId) -> Option<&Client> {
+        self.places.get(id.index)?.as_deref().filter(|client| client.id == id)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: ClientId) -> Option<&mut Client> {
+        self.places.get_mut(id.index)?.as_deref_mut().filter(|client| client.id == id)
+    }
+
+    /// The client, to give it output or close it. The host looks at it before it next sleeps.
+    #[inline]
+    pub fn notify(&mut self, id: ClientId) -> Option<&mut Client> {
+        let client =
+            self.places.get_mut(id.index)?.as_deref_mut().filter(|client| client.id == id)?;
+        mark_pending(&mut self.pending, client);
+        Some(client)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Client> {
+        self.places.iter().flatten().map(|client| &**client)
+    }
+
+    /// With the entered one.
+    pub fn count(&self) -> usize {
+        self.places.len() - self.vacant.len()
+    }
+
+    /// Moves the clients that have new output, or must be closed, into the empty `into`.
+    pub fn take_pending(&mut self, into: &mut Vec<ClientId>) {
+        std::mem::swap(&mut self.pending, into);
+        for &id in into.iter() {
+            if let Some(client) = self.get_mut(id) {
+                client.flags.remove(ClientFlags::PENDING);
+            }
+        }
+    }
+
+    pub(crate) fn mark_resumed(&mut self, id: ClientId) {
+        self.resumed.push(id);
+    }
+
+    /// The clients that have stopped waiting, whose buffered requests may now run.
+    pub fn take_resumed(&mut self) -> Vec<ClientId> {
+        std::mem::take(&mut self.resumed)
+    }
+
+    pub fn need_attention(&self) -> bool {
+        !self.pending.is_empty() || !self.resumed.is_empty()
+    }
+}
+
+#[inline]
+fn mark_pending(pending: &mut Vec<ClientId>, client: &mut Client) {
+    if !client.flags.contains(ClientFlags::PENDING) {
+        client.flags.insert(ClientFlags::PENDING);
+        pending.push(client.id);
+    }
+}

@@ -1,0 +1,182 @@
+//! How a command is declared. Dispatch, COMMAND, routing, prefetch and the docs all read this.
+
+pub mod keys;
+mod table;
+
+use bitflags::bitflags;
+use keys::KeySpec;
+pub use table::{CommandTable, Registered};
+
+use crate::{Args, Context, Host, Result};
+
+/// What a file of commands needs to declare them.
+pub mod prelude {
+    pub use super::keys::{Access, counted_keys, found_keys, key, key_range};
+    pub use super::{
+        ADMIN, BLOCKING, Category, Command, FAST, GROWS, Group, LOADING_OK, MAY_REPLICATE, NO_AUTH,
+        NO_MULTI, NO_SCRIPT, NONE, PUBSUB, READ, SECRET, STALE_OK, WHEN_SUBSCRIBED, WRITE,
+    };
+    pub use crate::{Args, Block, Context, Count, Error, Event, Result, Timeout};
+}
+
+/// Plain bits, so that `|` works in a static.
+pub type Flags = u32;
+
+pub const NONE: Flags = 0;
+pub const WRITE: Flags = 1;
+pub const READ: Flags = 1 << 1;
+/// May use more memory, so it is refused above `maxmemory`.
+pub const GROWS: Flags = 1 << 2;
+pub const ADMIN: Flags = 1 << 3;
+pub const PUBSUB: Flags = 1 << 4;
+pub const NO_SCRIPT: Flags = 1 << 5;
+pub const BLOCKING: Flags = 1 << 6;
+pub const LOADING_OK: Flags = 1 << 7;
+/// Runs on a replica that has lost its primary.
+pub const STALE_OK: Flags = 1 << 8;
+pub const FAST: Flags = 1 << 9;
+pub const NO_AUTH: Flags = 1 << 10;
+pub const NO_MULTI: Flags = 1 << 11;
+/// Not a write, but it can reach replicas, so it waits while writes are paused.
+pub const MAY_REPLICATE: Flags = 1 << 12;
+/// Runs at once inside MULTI.
+pub const NOT_QUEUED: Flags = 1 << 13;
+/// A subscribed RESP2 client may send it.
+pub const WHEN_SUBSCRIBED: Flags = 1 << 14;
+/// Its arguments can hold a password, so MONITOR and SLOWLOG do not show them.
+pub const SECRET: Flags = 1 << 15;
+
+/// The flags that COMMAND reports, under Redis's names.
+pub const FLAG_NAMES: [(Flags, &str); 12] = [
+    (WRITE, "write"),
+    (READ, "readonly"),
+    (GROWS, "denyoom"),
+    (ADMIN, "admin"),
+    (PUBSUB, "pubsub"),
+    (NO_SCRIPT, "noscript"),
+    (BLOCKING, "blocking"),
+    (LOADING_OK, "loading"),
+    (STALE_OK, "stale"),
+    (FAST, "fast"),
+    (NO_AUTH, "no_auth"),
+    (NO_MULTI, "no_multi"),
+];
+
+bitflags! {
+    /// ACL categories. Their names on the wire are these in lower case.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Category: u32 {
+        const KEYSPACE = 1;
+        const READ = 1 << 1;
+        const WRITE = 1 << 2;
+        const SET = 1 << 3;
+        const SORTEDSET = 1 << 4;
+        const LIST = 1 << 5;
+        const HASH = 1 << 6;
+        const STRING = 1 << 7;
+        const BITMAP = 1 << 8;
+        const HYPERLOGLOG = 1 << 9;
+        const GEO = 1 << 10;
+        const STREAM = 1 << 11;
+        const PUBSUB = 1 << 12;
+        const ADMIN = 1 << 13;
+        const FAST = 1 << 14;
+        const SLOW = 1 << 15;
+        const BLOCKING = 1 << 16;
+        const DANGEROUS = 1 << 17;
+        const CONNECTION = 1 << 18;
+        const TRANSACTION = 1 << 19;
+        const SCRIPTING = 1 << 20;
+    }
+}
+
+pub type PlainHandler = fn(&mut Context, Args) -> Result<()>;
+pub type HostedHandler = fn(&mut dyn Host, &mut Context, Args) -> Result<()>;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Handler {
+    Plain(PlainHandler),
+    Hosted(HostedHandler),
+}
+
+pub struct Command {
+    /// In lower case. A subcommand's name is without its parent's.
+    pub name: &'static str,
+    /// The number of words, with the name. Negative means at least that many.
+    pub arity: i32,
+    pub flags: Flags,
+    pub keys: &'static [KeySpec],
+    /// The arguments after the name, as the docs show them.
+    pub usage: &'static str,
+    pub summary: &'static str,
+    pub subcommands: &'static [Command],
+    pub(crate) extra_categories: Category,
+    pub(crate) handler: Handler,
+}
+
+impl Command {
+    pub const fn new(
+        name: &'static str,
+        arity: i32,
+        flags: Flags,
+        handler: PlainHandler,
+    ) -> Command {
+        Command {
+            name,
+            arity,
+            flags,
+            keys: &[],
+            usage: "",
+            summary: "",
+            subcommands: &[],
+            extra_categories: Category::empty(),
+            handler: Handler::Plain(handler),
+        }
+    }
+
+    /// A command that needs the host, or runs other commands.
+    pub const fn hosted(
+        name: &'static str,
+        arity: i32,
+        flags: Flags,
+        handler: HostedHandler,
+    ) -> Command {
+        Command { handler: Handler::Hosted(handler), ..Command::parent(name, &[]) }
+            .with_arity(arity, flags)
+    }
+
+    /// A command that only holds subcommands. It gets a HELP from their docs. Several groups may
+    /// declare the same parent, each with some of the subcommands.
+    pub const fn parent(name: &'static str, subcommands: &'static [Command]) -> Command {
+        Command::new(name, -2, NONE, |_, _| Err(crate::Error::SYNTAX)).subcommands(subcommands)
+    }
+
+    const fn with_arity(self, arity: i32, flags: Flags) -> Command {
+        Command { arity, flags, ..self }
+    }
+
+    pub const fn subcommands(self, subcommands: &'static [Command]) -> Command {
+        Command { subcommands, ..self }
+    }
+
+    pub const fn keys(self, keys: &'static [KeySpec]) -> Command {
+        Command { keys, ..self }
+    }
+
+    /// Categories beyond the group's and those that the flags imply.
+    pub const fn also(self, extra_categories: Category) -> Command {
+        Command { extra_categories, ..self }
+    }
+
+    pub const fn doc(self, usage: &'static str, summary: &'static str) -> Command {
+        Command { usage, summary, ..self }
+    }
+}
+
+/// The commands of one file.
+pub struct Group {
+    /// The group that COMMAND DOCS reports, such as `sorted-set`.
+    pub name: &'static str,
+    pub category: Category,
+    pub commands: &'static [Command],
+}

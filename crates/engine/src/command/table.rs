@@ -1,0 +1,209 @@
+//! All commands of a server, looked up by name.
+
+use redoubt_resp::Request;
+
+use super::keys::{Access, KeyPlaces};
+use super::{
+    ADMIN, BLOCKING, Category, Command, FAST, Flags, Group, LOADING_OK, PUBSUB, READ, STALE_OK,
+    WRITE,
+};
+use crate::commands;
+
+const BUCKETS: usize = 2048;
+
+static HELP: Command = Command::new("help", 2, LOADING_OK | STALE_OK, commands::help)
+    .doc("", "Lists the subcommands.");
+
+/// A command with all that follows from its declaration.
+pub struct Registered {
+    /// Counted from 0 over commands and subcommands.
+    pub id: usize,
+    /// As in `get` or `client|list`.
+    pub full_name: String,
+    pub group: &'static str,
+    pub categories: Category,
+    pub subcommands: Vec<Registered>,
+    pub flags: Flags,
+    pub declared: &'static Command,
+    /// How many words name it.
+    pub(crate) name_words: usize,
+    /// The index of its first key, where that is the same in every request.
+    pub(crate) first_key: Option<usize>,
+    /// That key is the only one.
+    pub(crate) single_key: bool,
+}
+
+impl Registered {
+    fn new(
+        id: usize,
+        parent: Option<&str>,
+        declared: &'static Command,
+        group: &Group,
+    ) -> Registered {
+        let mut categories = declared.extra_categories | group.category;
+        for (flag, implied) in [
+            (WRITE, Category::WRITE),
+            (READ, Category::READ),
+            (ADMIN, Category::ADMIN | Category::DANGEROUS),
+            (PUBSUB, Category::PUBSUB),
+            (BLOCKING, Category::BLOCKING),
+        ] {
+            if declared.flags & flag != 0 {
+                categories |= implied;
+            }
+        }
+        categories |= if declared.flags & FAST != 0 { Category::FAST } else { Category::SLOW };
+        if group.category == Category::SCRIPTING {
+            categories -= Category::READ;
+        }
+        let (first_key, single_key) = match declared.keys.first().map(|spec| spec.places) {
+            Some(KeyPlaces::Range { first, last, .. }) => {
+                (Some(first), declared.keys.len() == 1 && last == first as isize)
+            }
+            _ => (None, false),
+        };
+        Registered {
+            id,
+            full_name: parent
+                .map_or(declared.name.into(), |parent| format!("{parent}|{}", declared.name)),
+            group: group.name,
+            categories,
+            subcommands: Vec::new(),
+            flags: declared.flags,
+            declared,
+            name_words: 1 + usize::from(parent.is_some()),
+            first_key,
+            single_key,
+        }
+    }
+
+    #[inline]
+    pub fn has(&self, any_of: Flags) -> bool {
+        self.flags & any_of != 0
+    }
+
+    #[inline]
+    pub fn accepts(&self, words: usize) -> bool {
+        let arity = self.declared.arity;
+        if arity < 0 { words >= arity.unsigned_abs() as usize } else { words == arity as usize }
+    }
+
+    pub fn subcommand(&self, name: &[u8]) -> Option<&Registered> {
+        self.subcommands
+            .iter()
+            .find(|subcommand| name.eq_ignore_ascii_case(subcommand.declared.name.as_bytes()))
+    }
+
+    /// Visits the keys and shard channels of `request`.
+    pub fn for_each_key<'a>(&self, request: Request<'a>, mut visit: impl FnMut(&'a [u8], Access)) {
+        for spec in self.declared.keys {
+            spec.for_each(request, |key| visit(key, spec.access));
+        }
+    }
+}
+
+pub struct CommandTable {
+    commands: Vec<Registered>,
+    /// Open addressing. Each holds an index into `commands`, or one past its end.
+    buckets: Box<[u16; BUCKETS]>,
+    id_count: usize,
+}
+
+impl CommandTable {
+    /// The engine's commands and the host's. A table lasts as long as the process.
+    pub fn build(hosted: &[&'static Group]) -> &'static CommandTable {
+        let mut commands: Vec<Registered> = Vec::new();
+        let mut ids = 0..;
+        let mut register = |parent, declared, group| {
+            Registered::new(ids.next().unwrap_or(0), parent, declared, group)
+        };
+        for &group in commands::GROUPS.iter().chain(hosted) {
+            for declared in group.commands {
+                let known = commands.iter().position(|known| known.declared.name == declared.name);
+                assert!(
+                    known.is_none() || !declared.subcommands.is_empty(),
+                    "{} is declared twice",
+                    declared.name
+                );
+                let index = known.unwrap_or_else(|| {
+                    commands.push(register(None, declared, group));
+                    commands.len() - 1
+                });
+                let help = (known.is_none() && !declared.subcommands.is_empty()).then_some(&HELP);
+                for subcommand in declared.subcommands.iter().chain(help) {
+                    commands[index].subcommands.push(register(
+                        Some(declared.name),
+                        subcommand,
+                        group,
+                    ));
+                }
+                commands[index].subcommands.sort_by_key(|subcommand| subcommand.declared.name);
+            }
+        }
+        commands.sort_by_key(|command| command.declared.name);
+        let mut buckets = Box::new([u16::MAX; BUCKETS]);
+        for (index, command) in commands.iter().enumerate() {
+            let mut bucket = bucket_of(command.declared.name.as_bytes());
+            while buckets[bucket] != u16::MAX {
+                bucket = (bucket + 1) % BUCKETS;
+            }
+            buckets[bucket] = index as u16;
+        }
+        Box::leak(Box::new(CommandTable { commands, buckets, id_count: ids.start }))
+    }
+
+    #[inline]
+    pub fn get(&self, name: &[u8]) -> Option<&Registered> {
+        let mut bucket = bucket_of(name);
+        loop {
+            let command = self.commands.get(self.buckets[bucket] as usize)?;
+            let known = command.declared.name.as_bytes();
+            if known.len() == name.len()
+                && name.iter().zip(known).all(|(a, b)| a.to_ascii_lowercase() == *b)
+            {
+                return Some(command);
+            }
+            bucket = (bucket + 1) % BUCKETS;
+        }
+    }
+
+    /// The command or subcommand that `request` names.
+    #[inline]
+    pub fn resolve(&self, request: Request) -> Option<&Registered> {
+        let command = self.get(request.get(0)?)?;
+        if command.subcommands.is_empty() {
+            return Some(command);
+        }
+        request.get(1).map_or(Some(command), |name| command.subcommand(name))
+    }
+
+    /// Finds `get` or `client|list`.
+    pub fn by_full_name(&self, name: &[u8]) -> Option<&Registered> {
+        let mut parts = name.splitn(2, |&byte| byte == b'|');
+        let command = self.get(parts.next()?)?;
+        parts.next().map_or(Some(command), |name| command.subcommand(name))
+    }
+
+    /// Sorted by name.
+    pub fn top_level(&self) -> &[Registered] {
+        &self.commands
+    }
+
+    /// Each command, followed by its subcommands.
+    pub fn all(&self) -> impl Iterator<Item = &Registered> {
+        self.commands
+            .iter()
+            .flat_map(|command| std::iter::once(command).chain(&command.subcommands))
+    }
+
+    pub fn id_count(&self) -> usize {
+        self.id_count
+    }
+}
+
+#[inline]
+fn bucket_of(name: &[u8]) -> usize {
+    let folded =
+        name.iter().take(24).fold(0u32, |hash, byte| hash.rotate_left(5) ^ u32::from(byte | 0x20));
+    (folded.wrapping_mul(0x9e37_79b9) >> 21) as usize % BUCKETS
+}

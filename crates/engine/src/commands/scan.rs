@@ -1,0 +1,91 @@
+//! Finding keys without knowing their names.
+
+use crate::command::prelude::*;
+use crate::glob;
+
+pub static GROUP: Group = Group {
+    name: "generic",
+    category: Category::KEYSPACE,
+    commands: &[
+        Command::new("scan", -2, READ, scan).doc(
+            "cursor [MATCH pattern] [COUNT count] [TYPE type]",
+            "Returns some keys, and a cursor for the next.",
+        ),
+        Command::new("keys", 2, READ, keys)
+            .also(Category::DANGEROUS)
+            .doc("pattern", "Returns all keys that match."),
+        Command::new("randomkey", 1, READ, randomkey).doc("", "Returns a key at random."),
+    ],
+};
+
+pub(crate) fn parse_cursor(argument: &[u8]) -> Result<u64> {
+    str::from_utf8(argument)
+        .ok()
+        .and_then(|text| text.parse().ok())
+        .ok_or(Error::fixed("ERR invalid cursor"))
+}
+
+fn scan(cx: &mut Context, mut args: Args) -> Result<()> {
+    let cursor = parse_cursor(args.bytes()?)?;
+    let (mut pattern, mut count, mut type_name) = (&b"*"[..], 10, None);
+    while let Some(option) = args.keyword() {
+        match option.as_str() {
+            "MATCH" => pattern = args.bytes()?,
+            "TYPE" => type_name = Some(args.bytes()?),
+            "COUNT" => {
+                count = usize::try_from(args.parse::<i64>()?)
+                    .ok()
+                    .filter(|count| *count > 0)
+                    .ok_or(Error::SYNTAX)?
+            }
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    let mut found = Vec::new();
+    let cursor = cx.db.raw().scan(cursor, count, |entry| {
+        let is_expired = cx.db.is_expired(entry) && cx.db.peek(cx.db.key(entry.key())).is_none();
+        let has_type = type_name
+            .is_none_or(|name| name.eq_ignore_ascii_case(entry.value().type_name().as_bytes()));
+        if !is_expired && has_type && glob::matches(pattern, entry.key()) {
+            found.push(entry.key());
+        }
+    });
+    cx.reply.array(2);
+    cx.reply.bulk_integer(cursor as i64);
+    cx.reply.bulks(found);
+    Ok(())
+}
+
+fn keys(cx: &mut Context, mut args: Args) -> Result<()> {
+    let pattern = args.bytes()?;
+    let found = cx
+        .db
+        .raw()
+        .entries()
+        .filter(|entry| !cx.db.is_expired(entry) && glob::matches(pattern, entry.key()));
+    let start = cx.reply.defer();
+    let count = found.map(|entry| cx.reply.bulk(entry.key())).count();
+    cx.reply.finish(start, |reply| reply.array(count));
+    Ok(())
+}
+
+fn randomkey(cx: &mut Context, _: Args) -> Result<()> {
+    // Neighbours in the table are sampled together, which evens out the gaps between them.
+    const SAMPLE_LEN: usize = 16;
+    const TRIES: usize = 100;
+    for _ in 0..TRIES {
+        let mut sample = cx.db.raw().sample(&mut cx.random, false, SAMPLE_LEN);
+        sample.retain(|entry| {
+            !cx.db.is_expired(entry) || cx.db.peek(cx.db.key(entry.key())).is_some()
+        });
+        if let Some(entry) = cx.random.choice(sample) {
+            cx.reply.bulk(entry.key());
+            return Ok(());
+        }
+        cx.settle_notes();
+    }
+    cx.reply.bulk_or_null(
+        cx.db.raw().entries().find(|entry| !cx.db.is_expired(entry)).map(|entry| entry.key()),
+    );
+    Ok(())
+}

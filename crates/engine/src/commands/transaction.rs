@@ -1,0 +1,161 @@
+//! MULTI, EXEC and WATCH.
+
+use redoubt_resp::{OwnedRequest, Request};
+
+use crate::command::prelude::*;
+use crate::command::{Flags, NOT_QUEUED, Registered};
+use crate::{ClientFlags, Host};
+
+const ANY_TIME: Flags = NO_SCRIPT | LOADING_OK | STALE_OK;
+
+pub static GROUP: Group = Group {
+    name: "transactions",
+    category: Category::TRANSACTION,
+    commands: &[
+        Command::new("multi", 1, ANY_TIME | NOT_QUEUED | FAST, multi)
+            .doc("", "Starts queueing commands."),
+        Command::hosted("exec", 1, ANY_TIME | NOT_QUEUED, exec)
+            .doc("", "Runs the queued commands as one."),
+        Command::new("discard", 1, ANY_TIME | NOT_QUEUED | FAST, discard)
+            .doc("", "Drops the queued commands."),
+        Command::new("watch", -2, ANY_TIME | NOT_QUEUED | FAST, watch)
+            .keys(&[key_range(1, -1, 1, Access::INSPECTS)])
+            .doc("key...", "Makes the next EXEC fail if one of these keys changes."),
+        Command::new("unwatch", 1, ANY_TIME | FAST, unwatch).doc("", "Forgets the watched keys."),
+    ],
+};
+
+pub(crate) struct Transaction {
+    pub queued: Vec<(&'static Registered, OwnedRequest)>,
+    pub queued_bytes: usize,
+    /// A command was refused while queueing.
+    pub failed: bool,
+    /// What any queued command does, and what all of them allow.
+    flags: Flags,
+}
+
+impl Transaction {
+    /// The flags by which a command is admitted while this transaction is open.
+    pub fn flags_for(&self, command: &Registered) -> Flags {
+        match command.declared.name {
+            "exec" => self.flags,
+            _ if command.has(NOT_QUEUED) => command.flags,
+            // The queue itself takes memory.
+            _ => command.flags | GROWS,
+        }
+    }
+}
+
+impl Context {
+    pub(crate) fn enqueue(&mut self, command: &'static Registered, request: Request) {
+        if let Some(transaction) =
+            self.client.transaction.as_mut().filter(|transaction| !transaction.failed)
+        {
+            const ALL_MUST_ALLOW: Flags = LOADING_OK | STALE_OK;
+            let request = request.to_owned();
+            transaction.flags = (transaction.flags | command.flags & !ALL_MUST_ALLOW)
+                & (command.flags | !ALL_MUST_ALLOW);
+            transaction.queued_bytes += request.memory_bytes();
+            transaction.queued.push((command, request));
+        }
+        self.reply.status("QUEUED");
+    }
+
+    /// Memory held by the entered client's queued commands.
+    pub fn queued_bytes(&self) -> usize {
+        self.client.transaction.as_ref().map_or(0, |transaction| transaction.queued_bytes)
+    }
+
+    pub(crate) fn discard_transaction(&mut self) {
+        self.client.transaction = None;
+        self.unwatch_all();
+    }
+
+    fn unwatch_all(&mut self) {
+        let id = self.client.id;
+        for (database, key) in std::mem::take(&mut self.client.watched) {
+            self.watchers.update(database, &key, |ids| {
+                ids.retain(|watcher| *watcher != id);
+                !ids.is_empty()
+            });
+        }
+        self.client.flags.remove(ClientFlags::WATCH_BROKEN);
+    }
+
+    /// Whether a watched key has changed, or has expired without anyone noticing.
+    fn is_watch_broken(&mut self) -> bool {
+        let watched = std::mem::take(&mut self.client.watched);
+        for (database, key) in &watched {
+            self.in_database(*database, |cx| cx.db.peek(cx.db.key(key)).is_some());
+        }
+        self.client.watched = watched;
+        self.settle_notes();
+        self.client.flags.contains(ClientFlags::WATCH_BROKEN)
+    }
+}
+
+fn multi(cx: &mut Context, _: Args) -> Result<()> {
+    if cx.client.transaction.is_some() {
+        return Err(Error::new("MULTI calls can not be nested"));
+    }
+    cx.client.transaction = Some(Transaction {
+        queued: Vec::new(),
+        queued_bytes: 0,
+        failed: false,
+        flags: LOADING_OK | STALE_OK,
+    });
+    cx.reply.ok();
+    Ok(())
+}
+
+fn exec(host: &mut dyn Host, cx: &mut Context, _: Args) -> Result<()> {
+    let transaction = cx.client.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+    let is_broken = cx.is_watch_broken();
+    cx.unwatch_all();
+    if transaction.failed {
+        return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
+    }
+    if is_broken {
+        cx.reply.null_array();
+        return Ok(());
+    }
+    cx.reply.array(transaction.queued.len());
+    cx.nesting += 1;
+    for (command, request) in &transaction.queued {
+        let prepared = cx.prepare(request.as_request());
+        cx.call(host, command, request.as_request(), &prepared);
+    }
+    cx.nesting -= 1;
+    Ok(())
+}
+
+fn discard(cx: &mut Context, _: Args) -> Result<()> {
+    cx.client.transaction.as_ref().ok_or(Error::fixed("ERR DISCARD without MULTI"))?;
+    cx.discard_transaction();
+    cx.reply.ok();
+    Ok(())
+}
+
+fn watch(cx: &mut Context, mut args: Args) -> Result<()> {
+    if cx.client.transaction.is_some() {
+        return Err(Error::new("WATCH inside MULTI is not allowed"));
+    }
+    while let Ok(key) = args.key() {
+        // A key that has already expired goes now, so that its removal is no change.
+        cx.db.peek(key);
+        cx.settle_notes();
+        let watchers = cx.watchers.entry(cx.db.selected, key.bytes());
+        if !watchers.contains(&cx.client.id) {
+            watchers.push(cx.client.id);
+            cx.client.watched.push((cx.db.selected, key.bytes().to_vec()));
+        }
+    }
+    cx.reply.ok();
+    Ok(())
+}
+
+fn unwatch(cx: &mut Context, _: Args) -> Result<()> {
+    cx.unwatch_all();
+    cx.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,202 @@
+//! Every directive that has a meaning.
+
+use redoubt_store::collections::Packing;
+
+use super::values::*;
+use super::{Directive, InertValues};
+use crate::Event;
+
+const LIVE: u8 = 1;
+const AT_START: u8 = 0;
+const WORDS: u8 = 2;
+
+const ANY_SIZE: std::ops::RangeInclusive<usize> = 0..=i64::MAX as usize;
+const ANY_COUNT: std::ops::RangeInclusive<u32> = 0..=i32::MAX as u32;
+
+/// Each line gives: names, field and type, default, reader, when it can be set, and summary.
+/// A reader that is marked `@update` is also given the present value.
+macro_rules! directives {
+    ($($name:literal $(| $alias:literal)* $field:ident: $kind:ty = $default:literal, $(@$update:ident)? $read:expr,
+       $when:expr, $summary:literal;)*) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct Config {
+            $(#[doc = $summary] pub $field: $kind,)*
+            /// Follows the `*-max-listpack-*` directives.
+            pub packing: Packing,
+            pub(super) inert: InertValues,
+        }
+
+        impl Config {
+            pub(super) fn blank() -> Config {
+                Config { $($field: Default::default(),)* packing: Packing::default(), inert: InertValues::new() }
+            }
+        }
+
+        pub static DIRECTIVES: &[Directive] = &[$(Directive {
+            name: $name,
+            aliases: &[$($alias),*],
+            default: $default,
+            live: $when & LIVE == LIVE,
+            many_words: $when & WORDS == WORDS,
+            summary: $summary,
+            set: |config, value| {
+                config.$field = directives!(@read $($update)?, $read, config.$field, value)?;
+                Ok(())
+            },
+            get: |config| config.$field.show(),
+        }),*];
+    };
+    (@read , $read:expr, $present:expr, $value:expr) => { $read($value) };
+    (@read update, $read:expr, $present:expr, $value:expr) => { $read($present, $value) };
+}
+
+directives! {
+    "bind" bind: Vec<String> = "* -::*", words, LIVE | WORDS,
+        "The addresses to listen on. One that starts with `-` may be missing.";
+    "port" port: u16 = "6379", integer(0..=u16::MAX), LIVE, "The TCP port, or 0 for none.";
+    "unixsocket" unixsocket: String = "", text, AT_START, "The path of a Unix socket to listen on.";
+    "unixsocketperm" unixsocketperm: FileMode = "0", octal_mode, AT_START, "That socket's permissions, in octal.";
+    "tcp-backlog" tcp_backlog: u32 = "511", integer(ANY_COUNT), AT_START, "How many connections may wait to be accepted.";
+    "tcp-keepalive" tcp_keepalive: u32 = "300", integer(ANY_COUNT), LIVE,
+        "Idle seconds before a new connection is probed, or 0 for never.";
+    "timeout" timeout: u32 = "0", integer(ANY_COUNT), LIVE, "Idle seconds before a client is closed, or 0 for never.";
+    "maxclients" maxclients: usize = "10000", integer(1..=u32::MAX as usize), LIVE, "The most connections at once.";
+    "proto-max-bulk-len" proto_max_bulk_len: usize = "512mb", memory(1 << 20..=*ANY_SIZE.end()), LIVE,
+        "The longest argument or string. No argument may pass 2 GiB.";
+    "client-query-buffer-limit" client_query_buffer_limit: usize = "1gb", memory(1 << 20..=*ANY_SIZE.end()), LIVE,
+        "The most unprocessed input per client, with its queued transaction. It is never more than 3 GiB.";
+    "client-output-buffer-limit" client_output_buffer_limit: OutputLimits =
+        "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", @update OutputLimits::updated, LIVE | WORDS,
+        "Per class of client: the hard and soft limits on unsent output, and the seconds allowed above the soft one.";
+
+    "protected-mode" protected_mode: bool = "yes", flag, LIVE, "Without a password, accept only local connections.";
+    "requirepass" requirepass: Vec<u8> = "", bytes, LIVE, "The default user's password.";
+    "enable-debug-command" enable_debug_command: Permission = "no", Permission::parse, AT_START,
+        "Who may use DEBUG: `no`, `yes` or `local`.";
+    "enable-protected-configs" enable_protected_configs: Permission = "no", Permission::parse, AT_START,
+        "Who may set `dir` and `dbfilename` while the server runs.";
+
+    "daemonize" daemonize: bool = "no", flag, AT_START, "Detach from the terminal.";
+    "supervised" supervised: Supervisor = "no", Supervisor::parse, AT_START,
+        "Tell systemd when the server is ready: `no`, `systemd` or `auto`.";
+    "pidfile" pidfile: String = "", text, AT_START, "A file that holds the process id while the server runs.";
+    "loglevel" loglevel: LogLevel = "notice", LogLevel::parse, LIVE,
+        "`debug`, `verbose`, `notice`, `warning` or `nothing`.";
+    "logfile" logfile: String = "", text, AT_START, "The log file, or nothing for standard output.";
+    "databases" databases: usize = "16", integer(1..=1 << 20), AT_START, "How many databases there are. A cluster has one.";
+    "shutdown-timeout" shutdown_timeout: u32 = "10", integer(ANY_COUNT), LIVE,
+        "The most seconds that a shutdown waits for replicas to catch up.";
+
+    "dir" dir: String = ".", text, LIVE, "The folder for data files.";
+    "dbfilename" dbfilename: String = "dump.rdb", file_name, LIVE, "The RDB file's name.";
+    "save" save: Vec<SavePoint> = "3600 1 300 100 60 10000", save_points, LIVE | WORDS,
+        "Pairs of seconds and changes after which the RDB is saved. `\"\"` turns that off.";
+    "stop-writes-on-bgsave-error" stop_writes_on_bgsave_error: bool = "yes", flag, LIVE,
+        "Refuse writes while save points are set and the last save failed.";
+    "rdbcompression" rdbcompression: bool = "yes", flag, LIVE, "Compress long strings in RDB files with LZF.";
+    "appendonly" appendonly: bool = "no", flag, LIVE, "Log every write to the AOF.";
+    "appendfilename" appendfilename: String = "appendonly.aof", file_name, AT_START, "The stem of the AOF's file names.";
+    "appenddirname" appenddirname: String = "appendonlydir", file_name, AT_START, "The AOF's folder, inside `dir`.";
+    "appendfsync" appendfsync: Fsync = "everysec", Fsync::parse, LIVE,
+        "When the AOF is synced to disk: `always` (before the reply), `everysec` or `no`.";
+    "auto-aof-rewrite-percentage" auto_aof_rewrite_percentage: u32 = "100", integer(ANY_COUNT), LIVE,
+        "The growth since the last rewrite at which the AOF is rewritten, or 0 for never.";
+    "auto-aof-rewrite-min-size" auto_aof_rewrite_min_size: usize = "64mb", memory(ANY_SIZE), LIVE,
+        "The size below which the AOF is not rewritten by itself.";
+    "aof-load-truncated" aof_load_truncated: bool = "yes", flag, LIVE,
+        "Start although the AOF's end is torn. The torn part is kept in a file.";
+    "rdb-key-save-delay" rdb_key_save_delay: i64 = "0", integer(0..=i32::MAX.into()), LIVE,
+        "For tests: microseconds to wait after each key that a snapshot writes.";
+    "key-load-delay" key_load_delay: i64 = "0", integer(0..=i32::MAX.into()), LIVE,
+        "For tests: microseconds to wait after each key or command that is loaded.";
+
+    "replicaof" replicaof: Option<Address> = "", primary_address, AT_START | WORDS,
+        "The host and port of the primary to follow.";
+    "masteruser" | "primaryuser" masteruser: String = "", text, LIVE, "The user name for the primary.";
+    "masterauth" | "primaryauth" masterauth: Vec<u8> = "", bytes, LIVE, "The password for the primary.";
+    "replica-read-only" replica_read_only: bool = "yes", flag, LIVE, "A replica refuses clients' writes.";
+    "replica-serve-stale-data" replica_serve_stale_data: bool = "yes", flag, LIVE,
+        "A replica answers while it has no link to its primary.";
+    "replica-priority" replica_priority: u32 = "100", integer(ANY_COUNT), LIVE,
+        "Reported to Sentinels, which prefer the lowest and never promote 0.";
+    "replica-announced" replica_announced: bool = "yes", flag, LIVE, "Whether Sentinels should list this replica.";
+    "replica-announce-ip" replica_announce_ip: String = "", host, LIVE, "The address that a replica gives its primary.";
+    "replica-announce-port" replica_announce_port: u16 = "0", integer(0..=u16::MAX), LIVE,
+        "The port that a replica gives its primary.";
+    "replica-refuse-empty-primary" replica_refuse_empty_primary: bool = "no", flag, LIVE,
+        "A replica that has keys refuses a full sync from a primary that has restarted without its data.";
+    "repl-backlog-size" repl_backlog_size: usize = "10mb", memory(1..=*ANY_SIZE.end()), LIVE,
+        "How much of the stream is kept for replicas that reconnect.";
+    "repl-backlog-ttl" repl_backlog_ttl: u32 = "3600", integer(ANY_COUNT), LIVE,
+        "Seconds without replicas after which a primary frees the backlog, or 0 for never.";
+    "repl-timeout" repl_timeout: u32 = "60", integer(1..=i32::MAX as u32), LIVE,
+        "Seconds of silence after which a replication link is closed.";
+    "repl-ping-replica-period" repl_ping_replica_period: u32 = "10", integer(1..=i32::MAX as u32), LIVE,
+        "Seconds between a primary's heartbeats.";
+    "min-replicas-to-write" min_replicas_to_write: usize = "0", integer(0..=i32::MAX as usize), LIVE,
+        "Refuse writes with fewer good replicas than this.";
+    "min-replicas-max-lag" min_replicas_max_lag: u32 = "10", integer(ANY_COUNT), LIVE,
+        "A replica is good if it has acknowledged within this many seconds.";
+
+    "maxmemory" maxmemory: usize = "0", memory(0..=usize::MAX), LIVE, "The memory limit, or 0 for none.";
+    "maxmemory-policy" maxmemory_policy: EvictionPolicy = "noeviction", EvictionPolicy::parse, LIVE,
+        "Which keys go at the limit: `noeviction`, `allkeys-` or `volatile-` with `lru`, `lfu` or `random`, or `volatile-ttl`.";
+    "maxmemory-samples" maxmemory_samples: usize = "5", integer(1..=64), LIVE, "Keys sampled for each eviction.";
+    "lfu-log-factor" lfu_log_factor: u64 = "10", integer(0..=i32::MAX as u64), LIVE,
+        "The higher, the more uses it takes to raise a key's frequency.";
+    "lfu-decay-time" lfu_decay_time: u32 = "1", integer(ANY_COUNT), LIVE,
+        "Idle minutes that lower a key's frequency by one, or 0 for never.";
+
+    "notify-keyspace-events" notify_keyspace_events: Event = "", events, LIVE, "The keyspace notifications to publish.";
+    "slowlog-log-slower-than" slowlog_log_slower_than: i64 = "10000", integer(-1..=i64::MAX), LIVE,
+        "Microseconds from which a command is logged as slow, or -1 for never.";
+    "slowlog-max-len" slowlog_max_len: usize = "128", integer(ANY_SIZE), LIVE, "How many slow commands are kept.";
+
+    "hash-max-listpack-entries" hash_max_listpack_entries: usize = "512", integer(ANY_SIZE), LIVE,
+        "The most fields in a packed hash.";
+    "hash-max-listpack-value" hash_max_listpack_value: usize = "64", memory(ANY_SIZE), LIVE,
+        "The longest field or value in a packed hash.";
+    "list-max-listpack-size" list_max_listpack_size: i64 = "-2", integer(i32::MIN.into()..=i32::MAX.into()), LIVE,
+        "The most elements in a packed list, or -1 to -5 for a size of 4 to 64 KiB.";
+    "set-max-intset-entries" set_max_intset_entries: usize = "512", integer(ANY_SIZE), LIVE,
+        "The most members in a packed set of integers.";
+    "set-max-listpack-entries" set_max_listpack_entries: usize = "128", integer(ANY_SIZE), LIVE,
+        "The most members in any other packed set.";
+    "set-max-listpack-value" set_max_listpack_value: usize = "64", memory(ANY_SIZE), LIVE,
+        "The longest member in a packed set.";
+    "zset-max-listpack-entries" zset_max_listpack_entries: usize = "128", integer(ANY_SIZE), LIVE,
+        "The most members in a packed sorted set.";
+    "zset-max-listpack-value" zset_max_listpack_value: usize = "64", memory(ANY_SIZE), LIVE,
+        "The longest member in a packed sorted set.";
+
+    "cluster-enabled" cluster_enabled: bool = "no", flag, AT_START, "Run as a cluster node.";
+    "cluster-config-file" cluster_config_file: String = "nodes.conf", text, AT_START,
+        "Where the node keeps its view of the cluster.";
+    "cluster-port" cluster_port: u16 = "0", integer(0..=u16::MAX), AT_START, "The bus port, or 0 for `port` + 10000.";
+    "cluster-secret" cluster_secret: Vec<u8> = "", bytes, AT_START,
+        "Nodes must prove that they know this before their bus messages count.";
+    "cluster-node-timeout" cluster_node_timeout: u64 = "15000", integer(1..=i32::MAX as u64), LIVE,
+        "Milliseconds of silence after which a node is suspected.";
+    "cluster-announce-ip" cluster_announce_ip: String = "", host, LIVE, "The address that others are told to use.";
+    "cluster-announce-hostname" cluster_announce_hostname: String = "", host, LIVE, "The name that others are told.";
+    "cluster-announce-port" cluster_announce_port: u16 = "0", integer(0..=u16::MAX), LIVE,
+        "The client port that others are told to use.";
+    "cluster-announce-bus-port" cluster_announce_bus_port: u16 = "0", integer(0..=u16::MAX), LIVE,
+        "The bus port that others are told to use.";
+    "cluster-preferred-endpoint-type" cluster_preferred_endpoint_type: EndpointType = "ip", EndpointType::parse, LIVE,
+        "What clients are redirected to: `ip`, `hostname` or `unknown-endpoint`.";
+    "cluster-require-full-coverage" cluster_require_full_coverage: bool = "yes", flag, LIVE,
+        "Refuse all keys while any slot is unserved.";
+    "cluster-allow-reads-when-down" cluster_allow_reads_when_down: bool = "no", flag, LIVE,
+        "Answer reads while the cluster is down.";
+    "cluster-allow-pubsubshard-when-down" cluster_allow_pubsubshard_when_down: bool = "yes", flag, LIVE,
+        "Serve shard channels while the cluster is down.";
+    "cluster-allow-replica-migration" cluster_allow_replica_migration: bool = "yes", flag, LIVE,
+        "Let spare replicas, and primaries that lost all slots, follow another primary.";
+    "cluster-migration-barrier" cluster_migration_barrier: usize = "1", integer(0..=i32::MAX as usize), LIVE,
+        "How many replicas a primary keeps before one may migrate.";
+    "cluster-replica-validity-factor" cluster_replica_validity_factor: u32 = "10", integer(ANY_COUNT), LIVE,
+        "A replica cut off for longer than this many node time-outs does not stand for election. 0 is no limit.";
+    "cluster-replica-no-failover" cluster_replica_no_failover: bool = "no", flag, LIVE,
+        "This replica takes over only when told to.";
+}

@@ -1,0 +1,130 @@
+//! The configuration. Each directive is declared once, in `directives.rs`; the file reader,
+//! CONFIG and the docs all read that table.
+
+mod directives;
+mod inert;
+mod values;
+
+use std::collections::BTreeMap;
+
+pub use directives::{Config, DIRECTIVES};
+pub use inert::INERT;
+pub use values::*;
+
+pub struct Directive {
+    pub name: &'static str,
+    /// Other names for it, besides the old spellings that [`modern_name`] knows.
+    pub aliases: &'static [&'static str],
+    pub default: &'static str,
+    /// Whether CONFIG SET may change it.
+    pub live: bool,
+    /// Whether its value is several words, which are written without quotes.
+    pub many_words: bool,
+    pub summary: &'static str,
+    set: fn(&mut Config, &[u8]) -> Result<(), String>,
+    get: fn(&Config) -> Vec<u8>,
+}
+
+/// A name that the configuration knows.
+#[derive(Clone, Copy)]
+pub enum Setting {
+    Directive(&'static Directive),
+    /// Accepted and remembered, with no meaning here.
+    Inert(&'static inert::Inert),
+}
+
+/// The old words in names, with the words that replaced them.
+const RENAMED: [(&str, &str); 2] = [("slave", "replica"), ("ziplist", "listpack")];
+
+fn modern_name(name: &[u8]) -> String {
+    let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+    RENAMED.iter().fold(name, |name, (old, new)| name.replace(old, new))
+}
+
+impl Setting {
+    pub fn all() -> impl Iterator<Item = Setting> {
+        DIRECTIVES.iter().map(Setting::Directive).chain(INERT.iter().map(Setting::Inert))
+    }
+
+    /// Finds a setting by any of its names, in any letter case.
+    pub fn named(name: &[u8]) -> Option<Setting> {
+        let name = modern_name(name);
+        Setting::all()
+            .find(|setting| setting.name() == name || setting.aliases().contains(&name.as_str()))
+    }
+
+    /// The known name that an unknown one most resembles.
+    pub fn nearest_name(name: &[u8]) -> &'static str {
+        let name = modern_name(&name[..name.len().min(100)]);
+        let names = Setting::all().map(Setting::name).chain(["include"]);
+        names.min_by_key(|known| strsim::damerau_levenshtein(known, &name)).unwrap_or_default()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Setting::Directive(directive) => directive.name,
+            Setting::Inert(inert) => inert.name,
+        }
+    }
+
+    pub fn aliases(self) -> &'static [&'static str] {
+        match self {
+            Setting::Directive(directive) => directive.aliases,
+            Setting::Inert(_) => &[],
+        }
+    }
+
+    pub fn is_live(self) -> bool {
+        !matches!(self, Setting::Directive(directive) if !directive.live)
+    }
+
+    pub fn has_many_words(self) -> bool {
+        !matches!(self, Setting::Directive(directive) if !directive.many_words)
+    }
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        let mut config = Config::blank();
+        for directive in DIRECTIVES {
+            (directive.set)(&mut config, directive.default.as_bytes()).expect("a default is valid");
+        }
+        config.derive();
+        config
+    }
+}
+
+impl Config {
+    /// The error says what a right value looks like.
+    pub fn set(&mut self, setting: Setting, value: &[u8]) -> Result<(), String> {
+        match setting {
+            Setting::Directive(directive) => (directive.set)(self, value)?,
+            Setting::Inert(inert) => _ = self.inert.insert(inert.name, value.to_vec()),
+        }
+        self.derive();
+        Ok(())
+    }
+
+    pub fn get(&self, setting: Setting) -> Vec<u8> {
+        match setting {
+            Setting::Directive(directive) => (directive.get)(self),
+            Setting::Inert(inert) => {
+                self.inert.get(inert.name).cloned().unwrap_or_else(|| inert.default.into())
+            }
+        }
+    }
+
+    fn derive(&mut self) {
+        let packing = &mut self.packing;
+        packing.hash_max_entries = self.hash_max_listpack_entries;
+        packing.hash_max_value = self.hash_max_listpack_value;
+        packing.set_max_entries = self.set_max_listpack_entries;
+        packing.set_max_intset_entries = self.set_max_intset_entries;
+        packing.set_max_value = self.set_max_listpack_value;
+        packing.zset_max_entries = self.zset_max_listpack_entries;
+        packing.zset_max_value = self.zset_max_listpack_value;
+        packing.list_max_size = self.list_max_listpack_size;
+    }
+}
+
+type InertValues = BTreeMap<&'static str, Vec<u8>>;

@@ -1,0 +1,311 @@
+//! All that a command can reach, and what the engine asks of its host.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use redoubt_resp::{Reply, Request};
+use redoubt_store::{Garbage, Keyspace, UnixMillis};
+
+use crate::command::{CommandTable, Registered};
+use crate::config::Config;
+use crate::dispatch::Outcome;
+use crate::eviction::Eviction;
+use crate::expiry::ExpiryCycle;
+use crate::key_index::KeyIndex;
+use crate::pause::Pauses;
+use crate::pubsub::Subscribers;
+use crate::slowlog::Slowlog;
+use crate::waiting::Waiting;
+use crate::{
+    Client, ClientFlags, ClientId, ClientKind, Clients, Db, Effects, Error, Peer, Result, Stats,
+};
+
+/// The server around the engine. Hosted commands downcast it to the server's own type.
+pub trait Host: Any {
+    /// In a cluster, decides whether a client's command on one slot runs here. An error redirects it.
+    fn route(&mut self, cx: &mut Context, routing: Routing) -> Result<Admission>;
+
+    /// A client has published a message, which in a cluster must reach other nodes.
+    fn broadcast(&mut self, channel: &[u8], message: &[u8], sharded: bool);
+}
+
+#[derive(Clone, Copy)]
+pub struct Routing<'a> {
+    pub slot: u16,
+    /// For EXEC, whether any queued command writes.
+    pub writes: bool,
+    pub command: &'static Registered,
+    /// Give it to [`Context::for_each_routed_key`] to see the keys.
+    pub request: Request<'a>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    Now,
+    /// The client waits until [`Context::retry_postponed`].
+    Later,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    #[default]
+    Primary,
+    Replica {
+        link_up: bool,
+    },
+}
+
+/// What the host tells the engine about the server. Call [`Context::refresh`] after a change.
+#[derive(Debug, Default)]
+pub struct Status {
+    pub role: Role,
+    pub loading: bool,
+    /// Why writes cannot be accepted now, such as a full disk.
+    pub write_refusal: Option<Error>,
+    /// Buffers that evicting keys would only enlarge, and that `maxmemory` therefore leaves out.
+    pub uncounted_bytes: usize,
+    pub active_expiry_off: bool,
+}
+
+pub struct Context {
+    pub db: Db,
+    /// The entered client's output.
+    pub reply: Reply,
+    /// The entered client, or a blank one.
+    pub client: Box<Client>,
+    pub clients: Clients,
+    /// Call [`Context::refresh`] after a change.
+    pub config: Config,
+    pub status: Status,
+    pub stats: Stats,
+    pub effects: Effects,
+    pub commands: &'static CommandTable,
+    pub random: fastrand::Rng,
+    /// The slot of the running command's keys, in a cluster.
+    pub slot: Option<u16>,
+    pub(crate) outcome: Outcome,
+    /// How many commands that run other commands are under way.
+    pub(crate) nesting: u32,
+    /// Some rare condition holds, so commands need the full set of checks.
+    pub(crate) guarded: bool,
+    pub(crate) watchers: KeyIndex<Vec<ClientId>>,
+    pub(crate) waiting: Waiting,
+    pub(crate) pauses: Pauses,
+    pub(crate) subscribers: Subscribers,
+    pub(crate) monitors: Vec<ClientId>,
+    pub(crate) slowlog: Slowlog,
+    pub(crate) eviction: Eviction,
+    pub(crate) expiry_cycle: ExpiryCycle,
+    /// Each lot of garbage holds a clone until it has been freed.
+    pub(crate) garbage_token: Arc<()>,
+    /// The blank client, while a real one is entered.
+    blank: Option<Box<Client>>,
+    stopwatch: fn() -> u64,
+    /// The stopwatch's last reading.
+    pub(crate) nanos: u64,
+    unix_nanos_at_zero: u64,
+}
+
+impl Context {
+    /// `stopwatch` gives nanoseconds from any fixed moment. Follow this with [`Context::set_time`].
+    pub fn new(
+        config: Config,
+        commands: &'static CommandTable,
+        seed: u64,
+        stopwatch: fn() -> u64,
+    ) -> Context {
+        let database_count = if config.cluster_enabled { 1 } else { config.databases };
+        let mut cx = Context {
+            db: Db::new(Keyspace::new(database_count, config.cluster_enabled), seed),
+            reply: Reply::default(),
+            client: Box::default(),
+            clients: Clients::default(),
+            config,
+            status: Status::default(),
+            stats: Stats::new(commands),
+            effects: Effects::default(),
+            commands,
+            random: fastrand::Rng::with_seed(seed),
+            slot: None,
+            outcome: Outcome::Unchanged,
+            nesting: 0,
+            guarded: false,
+            watchers: KeyIndex::default(),
+            waiting: Waiting::default(),
+            pauses: Pauses::default(),
+            subscribers: Subscribers::default(),
+            monitors: Vec::new(),
+            slowlog: Slowlog::default(),
+            eviction: Eviction::default(),
+            expiry_cycle: ExpiryCycle::default(),
+            garbage_token: Arc::new(()),
+            blank: None,
+            stopwatch,
+            nanos: 0,
+            unix_nanos_at_zero: 0,
+        };
+        cx.refresh();
+        cx
+    }
+
+    /// Makes a change to the configuration or the status take effect.
+    pub fn refresh(&mut self) {
+        let Status { role, loading, write_refusal, .. } = &self.status;
+        self.guarded = *role != Role::Primary
+            || *loading
+            || write_refusal.is_some()
+            || self.config.maxmemory > 0
+            || self.paused().is_some();
+        self.db.removes_expired = *role == Role::Primary && !loading && self.paused().is_none();
+        self.db.configure(&self.config);
+    }
+
+    pub fn set_time(&mut self, unix_nanos: u64) {
+        self.unix_nanos_at_zero = unix_nanos.wrapping_sub((self.stopwatch)());
+        self.read_stopwatch();
+    }
+
+    /// Moves the time on, except inside a transaction, where no key may expire half-way.
+    #[inline]
+    pub fn read_stopwatch(&mut self) -> u64 {
+        self.nanos = (self.stopwatch)();
+        if self.nesting == 0 {
+            self.db.now = (self.unix_nanos() / 1_000_000) as UnixMillis;
+        }
+        self.nanos
+    }
+
+    #[inline]
+    pub fn unix_nanos(&self) -> u64 {
+        self.unix_nanos_at_zero.wrapping_add(self.nanos)
+    }
+
+    #[inline]
+    pub fn now(&self) -> UnixMillis {
+        self.db.now
+    }
+
+    pub fn connect(&mut self, kind: ClientKind, peer: Peer) -> ClientId {
+        let mut client = Client {
+            kind,
+            peer,
+            created: self.now(),
+            last_active: self.now(),
+            ..Client::default()
+        };
+        client.flags.set(
+            ClientFlags::AUTHENTICATED,
+            client.must_be_obeyed() || !self.requires_authentication(),
+        );
+        self.clients.add(client)
+    }
+
+    pub fn requires_authentication(&self) -> bool {
+        !self.config.requirepass.is_empty()
+    }
+
+    /// Forgets a client that is not entered.
+    pub fn disconnect(&mut self, id: ClientId) {
+        self.as_client(id, |cx| {
+            cx.stop_waiting();
+            cx.reset_client();
+        });
+        self.clients.remove(id);
+    }
+
+    /// Has the host close a client's connection, without its unsent output unless it is entered.
+    pub fn kill(&mut self, id: ClientId) {
+        if self.client.id == id {
+            self.client.flags.insert(ClientFlags::CLOSE_AFTER_REPLY);
+        } else if let Some(client) = self.clients.notify(id) {
+            client.flags.insert(ClientFlags::CLOSE_NOW);
+        }
+    }
+
+    /// Makes `id` the client whose commands run, until [`Context::leave`]. Returns whether it exists.
+    #[inline]
+    pub fn enter(&mut self, id: ClientId) -> bool {
+        self.leave();
+        let Some(mut client) = self.clients.lend(id) else { return false };
+        std::mem::swap(&mut self.reply, &mut client.reply);
+        self.db.selected = client.database;
+        self.blank = Some(std::mem::replace(&mut self.client, client));
+        self.apply_client_flags();
+        true
+    }
+
+    #[inline]
+    pub fn leave(&mut self) {
+        let Some(blank) = self.blank.take() else { return };
+        let mut client = std::mem::replace(&mut self.client, blank);
+        std::mem::swap(&mut self.reply, &mut client.reply);
+        client.reply.bytes.append(&mut client.held_pushes);
+        client.database = self.db.selected;
+        self.clients.give_back(client);
+        self.apply_client_flags();
+    }
+
+    #[inline]
+    pub(crate) fn apply_client_flags(&mut self) {
+        self.db.ignores_expiry = self.client.must_be_obeyed();
+        self.db.records_use = !self.client.flags.contains(ClientFlags::NO_TOUCH);
+    }
+
+    /// Runs `act` with `id` entered, and then enters the former client again.
+    pub fn as_client<T>(&mut self, id: ClientId, act: impl FnOnce(&mut Context) -> T) -> Option<T> {
+        let former = self.client.id;
+        if former == id {
+            return Some(act(self));
+        }
+        let held_pushes = std::mem::take(&mut self.client.held_pushes);
+        let result = self.enter(id).then(|| act(self));
+        self.enter(former);
+        self.client.held_pushes = held_pushes;
+        result
+    }
+
+    /// Any client, entered or not.
+    pub fn client_mut(&mut self, id: ClientId) -> Option<&mut Client> {
+        if self.client.id == id { Some(&mut self.client) } else { self.clients.get_mut(id) }
+    }
+
+    /// Every client, entered or not.
+    pub fn all_clients(&self) -> impl Iterator<Item = &Client> {
+        self.clients.iter().chain(self.blank.is_some().then_some(&*self.client))
+    }
+
+    /// Sends a client something that it did not ask for, such as a published message.
+    pub(crate) fn push_to(&mut self, id: ClientId, write: impl FnOnce(&mut Reply)) {
+        if self.client.id == id {
+            let mut held = Reply {
+                bytes: std::mem::take(&mut self.client.held_pushes),
+                protocol: self.reply.protocol,
+            };
+            write(&mut held);
+            self.client.held_pushes = held.bytes;
+        } else if let Some(client) = self.clients.notify(id) {
+            write(&mut client.reply);
+        }
+    }
+
+    /// What takes long to free, for the host to drop on another thread.
+    pub fn take_garbage(&mut self) -> Option<Garbage> {
+        let keyspace = &mut self.db.keyspace;
+        keyspace
+            .has_garbage()
+            .then(|| Box::new((keyspace.take_garbage(), self.garbage_token.clone())) as Garbage)
+    }
+
+    /// Does timed work: time-outs, and a slice each of expiry, eviction and tidying. Call it once a
+    /// turn with no client entered. Returns the time by which it wants to be called again.
+    pub fn tick(&mut self, host: &mut dyn Host) -> UnixMillis {
+        let pause_ends = self.end_lapsed_pauses();
+        let next_timeout = self.serve_waiting(host);
+        let more = self.expire_slice() | self.evict_in_background() | self.db.keyspace.tidy();
+        if more {
+            self.now()
+        } else {
+            pause_ends.min(next_timeout).min(self.expiry_cycle.next_start)
+        }
+    }
+}

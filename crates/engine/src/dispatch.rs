@@ -1,0 +1,359 @@
+//! The way of a request: looked up, checked, then run, queued or postponed.
+
+use std::fmt::Write;
+
+use redoubt_resp::{Request, words};
+use redoubt_store::{Key, slot_of};
+
+use crate::command::keys::Access;
+use crate::command::{
+    ADMIN, Flags, GROWS, Handler, LOADING_OK, MAY_REPLICATE, NO_AUTH, NO_MULTI, NOT_QUEUED,
+    Registered, SECRET, STALE_OK, WHEN_SUBSCRIBED, WRITE,
+};
+use crate::{
+    Admission, Args, ClientFlags, ClientKind, Context, Error, Host, Paused, Result, Role, Routing,
+};
+
+/// A request's command and first key, worked out ahead so that a batch can be prefetched.
+#[derive(Clone, Copy, Default)]
+pub struct Prepared {
+    pub command: Option<&'static Registered>,
+    first_key: Option<(usize, Key<'static>)>,
+}
+
+/// What the running command has done, which decides its effect.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Unchanged,
+    Changed,
+    Propagated,
+}
+
+/// Flags that need attention after each command.
+const ONE_SHOT: ClientFlags = ClientFlags::REPLIES_OFF
+    .union(ClientFlags::SKIP_REPLY)
+    .union(ClientFlags::SKIP_NEXT_REPLY)
+    .union(ClientFlags::ASKING)
+    .union(ClientFlags::ASKING_NEXT);
+
+impl Context {
+    #[inline]
+    pub fn prepare(&self, request: Request) -> Prepared {
+        let command = self.commands.resolve(request);
+        let index = command.and_then(|command| command.first_key);
+        let first_key =
+            index.and_then(|index| Some((index, self.db.key(request.get(index)?).detach())));
+        Prepared { command, first_key }
+    }
+
+    /// Starts loading the bucket of a request's key. Do this for a whole batch, then `prefetch_entry`.
+    #[inline]
+    pub fn prefetch_bucket(&self, database: usize, prepared: &Prepared) {
+        if let Some((_, key)) = prepared.first_key {
+            self.db.keyspace[database].prefetch_bucket(key);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, database: usize, prepared: &Prepared) {
+        if let Some((_, key)) = prepared.first_key {
+            self.db.keyspace[database].prefetch_entry(key);
+        }
+    }
+
+    /// Handles a request of the entered client, which must be ready.
+    #[inline]
+    pub fn execute(&mut self, host: &mut dyn Host, request: Request, prepared: &Prepared) {
+        if !request.is_empty() {
+            self.dispatch(host, request, prepared);
+            if self.waiting.has_ready_keys() {
+                self.serve_ready_keys(host);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn dispatch(&mut self, host: &mut dyn Host, request: Request, prepared: &Prepared) {
+        let reply_start = self.reply.bytes.len();
+        self.client.last_command = prepared.command;
+        self.client.last_active = self.now();
+        match self.admit(host, request, prepared) {
+            Ok((_, Admission::Later)) => return self.postpone(request),
+            Ok((command, _)) if self.client.transaction.is_some() && !command.has(NOT_QUEUED) => {
+                self.enqueue(command, request);
+            }
+            Ok((command, _)) => self.call(host, command, request, prepared),
+            Err(error) => self.reject(prepared.command, error),
+        }
+        self.effects.end_unit();
+        let client = &self.client;
+        if client.kind != ClientKind::Normal
+            || client.flags.intersects(ONE_SHOT)
+            || !client.held_pushes.is_empty()
+        {
+            self.finish_unusual(reply_start);
+        }
+    }
+
+    fn finish_unusual(&mut self, reply_start: usize) {
+        let client = &mut *self.client;
+        let muted = client.flags.intersects(ClientFlags::REPLIES_OFF | ClientFlags::SKIP_REPLY);
+        if muted || client.kind != ClientKind::Normal {
+            self.reply.bytes.truncate(reply_start);
+        }
+        self.reply.bytes.append(&mut client.held_pushes);
+        if client.wait.is_none() {
+            let was = client.flags;
+            client.flags -= ClientFlags::SKIP_NEXT_REPLY | ClientFlags::ASKING_NEXT;
+            client.flags.set(ClientFlags::SKIP_REPLY, was.contains(ClientFlags::SKIP_NEXT_REPLY));
+            let lasts = was.contains(ClientFlags::ASKING) && client.transaction.is_some();
+            client.flags.set(ClientFlags::ASKING, lasts || was.contains(ClientFlags::ASKING_NEXT));
+        }
+    }
+
+    #[inline]
+    fn admit(
+        &mut self,
+        host: &mut dyn Host,
+        request: Request,
+        prepared: &Prepared,
+    ) -> Result<(&'static Registered, Admission)> {
+        let Some(command) = prepared.command else { return Err(self.unknown_command(request)) };
+        if !command.accepts(request.len()) {
+            return Err(Error::arity(&command.full_name));
+        }
+        if self.db.slotted {
+            self.slot = self.slot_of_request(command, request, prepared)?;
+        }
+        if self.client.must_be_obeyed() {
+            return Ok((command, Admission::Now));
+        }
+        if !self.client.flags.contains(ClientFlags::AUTHENTICATED)
+            && !command.has(NO_AUTH)
+            && self.requires_authentication()
+        {
+            return Err(Error::fixed("NOAUTH Authentication required."));
+        }
+        let mut flags = command.flags;
+        if let Some(transaction) = &self.client.transaction {
+            flags = transaction.flags_for(command);
+            if command.has(NO_MULTI) {
+                return Err(Error::new("Command not allowed inside a transaction"));
+            }
+        }
+        if let Some(slot) = self.slot.filter(|_| !self.status.loading) {
+            let routing = Routing { slot, writes: flags & WRITE != 0, command, request };
+            if host.route(self, routing)? == Admission::Later {
+                return Ok((command, Admission::Later));
+            }
+        }
+        if self.client.is_subscribed() && !self.reply.is_resp3() && !command.has(WHEN_SUBSCRIBED) {
+            return Err(Error::new(format_args!(
+                "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+                command.full_name
+            )));
+        }
+        Ok((command, if self.guarded { self.admit_guarded(flags)? } else { Admission::Now }))
+    }
+
+    fn admit_guarded(&mut self, flags: Flags) -> Result<Admission> {
+        if self.status.loading && flags & LOADING_OK == 0 {
+            return Err(Error::LOADING);
+        }
+        if !self.make_room() && flags & GROWS != 0 {
+            return Err(Error::OUT_OF_MEMORY);
+        }
+        self.check_role(flags)?;
+        let waits = match self.paused() {
+            Some(Paused::Everything) => true,
+            Some(Paused::Writes) => flags & (WRITE | MAY_REPLICATE) != 0,
+            None => false,
+        };
+        Ok(if waits && self.client.kind != ClientKind::Replica {
+            Admission::Later
+        } else {
+            Admission::Now
+        })
+    }
+
+    /// Whether the server's role and health allow a command with these flags.
+    pub(crate) fn check_role(&self, flags: Flags) -> Result<()> {
+        let writes = flags & WRITE != 0;
+        match (self.status.role, &self.status.write_refusal) {
+            (Role::Replica { .. }, _) if writes && self.config.replica_read_only => {
+                Err(Error::READ_ONLY)
+            }
+            (Role::Replica { link_up: false }, _)
+                if !self.config.replica_serve_stale_data && flags & STALE_OK == 0 =>
+            {
+                Err(Error::fixed(
+                    "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+                ))
+            }
+            (_, Some(refusal)) if writes => Err(refusal.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Visits the keys and shard channels of a request, or for EXEC those of the queued commands.
+    pub fn for_each_routed_key(
+        &self,
+        command: &Registered,
+        request: Request,
+        mut visit: impl FnMut(&[u8], Access),
+    ) {
+        match &self.client.transaction {
+            Some(transaction) if command.declared.name == "exec" => {
+                for (command, request) in &transaction.queued {
+                    command.for_each_key(request.as_request(), &mut visit);
+                }
+            }
+            _ => command.for_each_key(request, visit),
+        }
+    }
+
+    #[inline]
+    fn slot_of_request(
+        &self,
+        command: &Registered,
+        request: Request,
+        prepared: &Prepared,
+    ) -> Result<Option<u16>> {
+        if command.single_key {
+            return Ok(prepared.first_key.map(|(_, key)| key.slot()));
+        }
+        let (mut slot, mut crosses) = (None, false);
+        self.for_each_routed_key(command, request, |key, _| {
+            let this = slot_of(key);
+            crosses |= *slot.get_or_insert(this) != this;
+        });
+        if crosses && !self.client.must_be_obeyed() { Err(Error::CROSS_SLOT) } else { Ok(slot) }
+    }
+
+    #[cold]
+    fn unknown_command(&self, request: Request) -> Error {
+        let mut words = request.iter();
+        let name = words.next().unwrap_or_default();
+        if let Some(parent) = self.commands.get(name) {
+            let (unknown, parent) =
+                (Error::excerpt(words.next().unwrap_or_default()), parent.full_name.to_uppercase());
+            return Error::new(format_args!("unknown subcommand '{unknown}'. Try {parent} HELP."));
+        }
+        let mut start = String::new();
+        for word in words {
+            let Some(room) = 128usize.checked_sub(start.len()).filter(|room| *room > 0) else {
+                break;
+            };
+            _ = write!(start, "'{}' ", Error::excerpt(&word[..word.len().min(room)]));
+        }
+        Error::new(format_args!(
+            "unknown command '{}', with args beginning with: {start}",
+            Error::excerpt(name)
+        ))
+    }
+
+    #[cold]
+    fn reject(&mut self, command: Option<&'static Registered>, mut error: Error) {
+        if let Some(command) = command {
+            self.stats.commands[command.id].rejected += 1;
+        }
+        if command.is_some_and(|command| command.declared.name == "exec") {
+            self.discard_transaction();
+            if !matches!(error.code(), "MOVED" | "ASK" | "TRYAGAIN" | "CROSSSLOT" | "CLUSTERDOWN") {
+                let reason = error.text().strip_prefix("ERR ").unwrap_or(error.text());
+                error = Error::coded(
+                    "EXECABORT",
+                    format_args!("Transaction discarded because of: {reason}"),
+                );
+            }
+        } else if let Some(transaction) = &mut self.client.transaction {
+            transaction.failed = true;
+        }
+        self.reply_error(&error);
+    }
+
+    /// Replies with an error, and counts it.
+    #[cold]
+    pub fn reply_error(&mut self, error: &Error) {
+        if self.client.must_be_obeyed() {
+            self.stats.unexpected_errors += 1;
+            let name =
+                self.client.last_command.map_or("an unknown command", |command| &command.full_name);
+            tracing::warn!(
+                "Could not apply {name} from the primary or the AOF: {:?}",
+                error.text()
+            );
+        }
+        self.stats.count_error(error.code());
+        self.reply.error(error.text());
+    }
+
+    /// Runs a command that has been admitted.
+    #[inline]
+    pub(crate) fn call(
+        &mut self,
+        host: &mut dyn Host,
+        command: &'static Registered,
+        request: Request,
+        prepared: &Prepared,
+    ) {
+        let (reply_start, started) = (self.reply.bytes.len(), self.nanos);
+        let args = Args::new(request, command.name_words, prepared.first_key, self.db.slotted);
+        self.outcome = Outcome::Unchanged;
+        let result = match command.declared.handler {
+            Handler::Plain(handler) => handler(self, args),
+            Handler::Hosted(handler) => handler(host, self, args),
+        };
+        self.settle_notes();
+        if !self.db.unfilled.is_empty() {
+            self.remove_unfilled();
+        }
+        if std::mem::replace(&mut self.outcome, Outcome::Unchanged) == Outcome::Changed {
+            self.effects.push(self.db.selected, self.slot, request.iter());
+        }
+        if let Err(error) = result {
+            self.reply.bytes.truncate(reply_start);
+            self.reply_error(&error);
+            self.stats.commands[command.id].failed += 1;
+        }
+        let nanos = self.read_stopwatch().saturating_sub(started);
+        if self.waiting.note_blocked_request(&mut self.client, request) {
+            return;
+        }
+        let stats = &mut self.stats.commands[command.id];
+        stats.calls += 1;
+        stats.nanos += nanos;
+        if nanos >= (self.config.slowlog_log_slower_than as u64).saturating_mul(1000) {
+            self.log_slow(command, request, nanos);
+        }
+        if !self.monitors.is_empty() && !command.has(ADMIN) {
+            self.tell_monitors(command, request);
+        }
+    }
+
+    #[cold]
+    fn tell_monitors(&mut self, command: &Registered, request: Request) {
+        let micros = self.unix_nanos() / 1000;
+        let (database, address) = (self.db.selected, &self.client.peer.address);
+        let mut line =
+            format!("{}.{:06} [{database} {address}]", micros / 1_000_000, micros % 1_000_000);
+        for word in shown_words(command, request) {
+            _ = write!(line, " {}", words::quote(word));
+        }
+        for id in self.monitors.clone() {
+            self.push_to(id, |reply| reply.status(&line));
+        }
+    }
+}
+
+/// A request's words, without any that could be a password.
+pub(crate) fn shown_words<'a>(
+    command: &Registered,
+    request: Request<'a>,
+) -> impl Iterator<Item = &'a [u8]> {
+    let shown = if command.has(SECRET) { command.name_words } else { usize::MAX };
+    request
+        .iter()
+        .enumerate()
+        .map(move |(index, word)| if index < shown { word } else { b"(redacted)" })
+}

@@ -1,0 +1,124 @@
+//! Writes as the AOF and replicas get them: commands that do the same thing whenever they are run.
+
+use std::ops::Range;
+
+use redoubt_resp::encode_request;
+
+/// One encoded command.
+#[derive(Clone, Copy, Debug)]
+pub struct Effect<'a> {
+    pub bytes: &'a [u8],
+    /// The database that must be selected for it. MULTI and EXEC need none.
+    pub database: Option<usize>,
+    /// The slot of its keys, in a cluster.
+    pub slot: Option<u16>,
+    /// A published message, which replicas get and the AOF does not.
+    pub is_message: bool,
+}
+
+impl Effect<'_> {
+    /// Appends the command to a stream, after a SELECT if the stream has another database selected.
+    #[inline]
+    pub fn append_to(&self, selected: &mut Option<usize>, mut append: impl FnMut(&[u8])) {
+        if let Some(database) = self.database
+            && selected.replace(database) != Some(database)
+        {
+            let mut select = Vec::new();
+            encode_request(&mut select, ["SELECT", itoa::Buffer::new().format(database)]);
+            append(&select);
+        }
+        append(self.bytes);
+    }
+}
+
+#[derive(Clone)]
+struct Stored {
+    bytes: Range<usize>,
+    database: Option<u32>,
+    slot: Option<u16>,
+    is_message: bool,
+}
+
+#[derive(Default)]
+pub struct Effects {
+    /// The host sets this while anything reads the effects.
+    pub wanted: bool,
+    bytes: Vec<u8>,
+    stored: Vec<Stored>,
+    /// The effects from here on belong to a command that has not ended.
+    unit_start: usize,
+}
+
+impl Effects {
+    #[inline]
+    pub(crate) fn push<T: AsRef<[u8]>>(
+        &mut self,
+        database: usize,
+        slot: Option<u16>,
+        words: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
+    ) {
+        if self.wanted {
+            let start = self.bytes.len();
+            encode_request(&mut self.bytes, words);
+            let (bytes, database) = (start..self.bytes.len(), Some(database as u32));
+            self.stored.push(Stored { bytes, database, slot, is_message: false });
+        }
+    }
+
+    pub(crate) fn push_message(&mut self, database: usize, words: [&[u8]; 3]) {
+        self.push(database, None, words);
+        if let Some(last) = self.stored.last_mut().filter(|_| self.wanted) {
+            last.is_message = true;
+        }
+    }
+
+    /// Ends a command. Several effects are wrapped in a transaction, so that all apply or none.
+    #[inline]
+    pub(crate) fn end_unit(&mut self) {
+        if self.stored.len() > self.unit_start + 1 {
+            self.wrap_unit();
+        }
+        self.unit_start = self.stored.len();
+    }
+
+    fn wrap_unit(&mut self) {
+        let unit = &self.stored[self.unit_start..];
+        let slot = unit.iter().find_map(|effect| effect.slot);
+        let is_message = unit.iter().all(|effect| effect.is_message);
+        for (word, index) in [("EXEC", self.stored.len()), ("MULTI", self.unit_start)] {
+            let start = self.bytes.len();
+            encode_request(&mut self.bytes, [word]);
+            self.stored.insert(
+                index,
+                Stored { bytes: start..self.bytes.len(), database: None, slot, is_message },
+            );
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.unit_start == 0
+    }
+
+    pub fn byte_len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Hands over the effects of all commands that have ended, in order.
+    pub fn drain(&mut self, mut take: impl FnMut(Effect)) {
+        const KEPT_CAPACITY_BYTES: usize = 1 << 20;
+        for Stored { bytes, database, slot, is_message } in self.stored.drain(..self.unit_start) {
+            take(Effect {
+                bytes: &self.bytes[bytes],
+                database: database.map(|index| index as usize),
+                slot,
+                is_message,
+            });
+        }
+        self.unit_start = 0;
+        if self.stored.is_empty() {
+            self.bytes.clear();
+            self.bytes.shrink_to(KEPT_CAPACITY_BYTES);
+            self.stored.shrink_to(KEPT_CAPACITY_BYTES / size_of::<Stored>());
+        }
+    }
+}

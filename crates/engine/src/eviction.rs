@@ -1,0 +1,133 @@
+//! Keeping under `maxmemory`, by evicting the worst keys among random samples.
+
+use std::sync::Arc;
+
+use redoubt_store::{Entry, allocator};
+
+use crate::config::EvictionPolicy;
+use crate::{Context, Event};
+
+const SLICE_NANOS: u64 = 500_000;
+/// The best candidates of earlier samples compete with each new one.
+const POOL_LEN: usize = 16;
+
+struct Candidate {
+    badness: u64,
+    database: usize,
+    key: Vec<u8>,
+}
+
+#[derive(Default)]
+pub(crate) struct Eviction {
+    /// Sorted, with the next to go last.
+    pool: Vec<Candidate>,
+    unfinished: bool,
+}
+
+impl Context {
+    fn excess_bytes(&self) -> usize {
+        let counted = allocator::used_bytes()
+            .saturating_sub(self.status.uncounted_bytes + self.effects.byte_len());
+        if self.config.maxmemory == 0 { 0 } else { counted.saturating_sub(self.config.maxmemory) }
+    }
+
+    /// Evicts for a moment if memory is over the limit. Returns false if it is and nothing can go.
+    pub fn make_room(&mut self) -> bool {
+        self.eviction.unfinished = false;
+        if self.excess_bytes() == 0 {
+            return true;
+        }
+        // A replica's keys are its primary's to evict.
+        if !self.db.removes_expired {
+            return self.paused().is_none()
+                || self.config.maxmemory_policy != EvictionPolicy::NoEviction;
+        }
+        let started = self.nanos;
+        for evicted in 1usize.. {
+            let excess_bytes = self.excess_bytes();
+            let freeing =
+                self.db.keyspace.has_garbage() || Arc::strong_count(&self.garbage_token) > 1;
+            // Memory that another thread is still freeing would otherwise be evicted for twice.
+            if excess_bytes == 0 || (freeing && excess_bytes < self.config.maxmemory / 8) {
+                self.eviction.unfinished = excess_bytes > 0;
+                break;
+            }
+            if !self.evict_one() {
+                return false;
+            }
+            if evicted.is_multiple_of(16) && self.read_stopwatch() - started > SLICE_NANOS {
+                self.eviction.unfinished = true;
+                break;
+            }
+        }
+        true
+    }
+
+    /// Returns whether there is more to evict.
+    pub(crate) fn evict_in_background(&mut self) -> bool {
+        self.eviction.unfinished && self.make_room() && self.eviction.unfinished
+    }
+
+    fn evict_one(&mut self) -> bool {
+        let policy = self.config.maxmemory_policy;
+        if policy == EvictionPolicy::NoEviction {
+            return false;
+        }
+        while self.refill_pool(policy) {
+            while let Some(Candidate { database, key, .. }) = self.eviction.pool.pop() {
+                let key = self.db.key(&key);
+                let entry = self.db.keyspace[database].get(key);
+                if entry.is_some_and(|entry| !policy.is_volatile() || entry.expires_at().is_some())
+                {
+                    self.in_database(database, |cx| {
+                        cx.db.discard(key);
+                        cx.announce_removal(key, Event::EVICTED, "evicted");
+                    });
+                    self.effects.end_unit();
+                    self.stats.evicted_keys += 1;
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
+    /// Returns whether any key may be evicted.
+    fn refill_pool(&mut self, policy: EvictionPolicy) -> bool {
+        let mut found = false;
+        let sample_len = if policy.is_random() { 1 } else { self.config.maxmemory_samples };
+        if policy.is_random() {
+            self.eviction.pool.clear();
+        }
+        for (index, database) in self.db.keyspace.databases().iter().enumerate() {
+            for entry in database.sample(&mut self.random, policy.is_volatile(), sample_len) {
+                found = true;
+                let badness = if policy.is_random() {
+                    self.random.u64(..)
+                } else {
+                    self.badness(policy, entry)
+                };
+                let pool = &mut self.eviction.pool;
+                let place = pool.partition_point(|candidate| candidate.badness < badness);
+                if place > 0 || pool.len() < POOL_LEN {
+                    pool.insert(
+                        place,
+                        Candidate { badness, database: index, key: entry.key().to_vec() },
+                    );
+                    pool.drain(..pool.len().saturating_sub(POOL_LEN));
+                }
+            }
+        }
+        found
+    }
+
+    fn badness(&self, policy: EvictionPolicy, entry: &Entry) -> u64 {
+        match policy {
+            EvictionPolicy::VolatileTtl => u64::MAX - entry.expires_at().unwrap_or(0).max(0) as u64,
+            _ if policy.is_by_frequency() => {
+                (255 - self.db.usage.frequency(entry, self.db.now)).into()
+            }
+            _ => self.db.usage.idle_seconds(entry, self.db.now).into(),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Removing expired keys that nobody asks for.
+
+use redoubt_store::UnixMillis;
+
+use crate::Context;
+
+const CYCLE_INTERVAL_MS: UnixMillis = 100;
+const SLICE_NANOS: u64 = 250_000;
+
+#[derive(Default)]
+pub(crate) struct ExpiryCycle {
+    /// The database being searched, while a cycle is under way.
+    database: Option<usize>,
+    pub next_start: UnixMillis,
+}
+
+impl Context {
+    /// Goes on with the round of all databases. Returns whether it is unfinished.
+    pub(crate) fn expire_slice(&mut self) -> bool {
+        let cycle = &mut self.expiry_cycle;
+        // The second test is for a clock that was set back.
+        if cycle.next_start <= self.db.now || cycle.next_start > self.db.now + CYCLE_INTERVAL_MS {
+            cycle.next_start = self.db.now + CYCLE_INTERVAL_MS;
+            cycle.database.get_or_insert(0);
+        }
+        if !self.db.removes_expired || self.status.active_expiry_off {
+            cycle.database = None;
+        }
+        let started = self.nanos;
+        while let Some(index) = self.expiry_cycle.database {
+            let has_volatile_keys = self.db.keyspace[index].volatile_len() > 0;
+            if !has_volatile_keys || self.in_database(index, Context::expire_some) {
+                self.expiry_cycle.database =
+                    Some(index + 1).filter(|next| *next < self.db.keyspace.databases().len());
+            }
+            if has_volatile_keys && self.read_stopwatch() - started > SLICE_NANOS {
+                break;
+            }
+        }
+        self.expiry_cycle.database.is_some()
+    }
+
+    /// Returns whether the search has been round the selected database.
+    fn expire_some(&mut self) -> bool {
+        let mut expired = Vec::new();
+        let database = &mut self.db.keyspace[self.db.selected];
+        let finished =
+            database.find_expired(self.db.now, |entry| expired.push(entry.key().to_vec()));
+        for name in expired {
+            let key = self.db.key(&name);
+            self.db.discard(key);
+            self.announce_expiry(key);
+            self.effects.end_unit();
+        }
+        finished
+    }
+}

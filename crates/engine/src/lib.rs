@@ -1,0 +1,43 @@
+//! The command table, client state, transactions, blocking and pub/sub.
+//!
+//! The engine has no sockets, files or clock of its own. A [`Host`] gives it requests and the time,
+//! and takes replies and the [`Effects`] of writes.
+
+mod args;
+mod changes;
+mod client;
+pub mod command;
+pub mod commands;
+pub mod config;
+mod context;
+mod db;
+mod dispatch;
+mod effects;
+mod error;
+mod eviction;
+mod expiry;
+mod extended;
+pub mod glob;
+mod key_index;
+mod pause;
+mod pubsub;
+mod slowlog;
+mod stats;
+mod usage;
+mod waiting;
+
+pub use args::{Args, Count, FromArg, Keyword, Timeout};
+pub use changes::Event;
+pub use client::{Client, ClientFlags, ClientId, ClientKind, Clients, Peer};
+pub use context::{Admission, Context, Host, Role, Routing, Status};
+pub use db::Db;
+pub use dispatch::Prepared;
+pub use effects::{Effect, Effects};
+pub use error::{Error, Result};
+pub use pause::{PauseReason, Paused};
+pub use pubsub::ChannelKind;
+pub use stats::{CommandStats, Stats};
+pub use waiting::Block;
+
+/// The Redis version whose behaviour is matched. Clients choose features by it.
+pub const REDIS_VERSION: &str = "7.4.0";

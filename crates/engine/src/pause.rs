@@ -1,0 +1,59 @@
+//! Holding clients' commands for a while. No key expires or is evicted meanwhile, so the
+//! replication offset stands still.
+
+use std::collections::BTreeMap;
+
+use redoubt_store::UnixMillis;
+
+use crate::Context;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Paused {
+    Writes,
+    Everything,
+}
+
+/// Pauses for different reasons begin and end apart from each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum PauseReason {
+    Client,
+    Failover,
+    Migration,
+    Shutdown,
+}
+
+#[derive(Default)]
+pub(crate) struct Pauses(BTreeMap<PauseReason, (Paused, UnixMillis)>);
+
+impl Context {
+    /// Begins a pause, or widens and lengthens the one with the same reason.
+    pub fn pause(&mut self, reason: PauseReason, what: Paused, until: UnixMillis) {
+        let pause = self.pauses.0.entry(reason).or_insert((what, until));
+        *pause = (pause.0.max(what), pause.1.max(until));
+        self.refresh();
+    }
+
+    pub fn unpause(&mut self, reason: PauseReason) {
+        if self.pauses.0.remove(&reason).is_some() {
+            self.refresh();
+            self.retry_postponed();
+        }
+    }
+
+    pub fn paused(&self) -> Option<Paused> {
+        self.pauses.0.values().map(|(what, _)| *what).max()
+    }
+
+    /// Returns when the next one ends.
+    pub(crate) fn end_lapsed_pauses(&mut self) -> UnixMillis {
+        while let Some((&reason, &(_, until))) =
+            self.pauses.0.iter().min_by_key(|(_, (_, until))| *until)
+        {
+            if until > self.now() {
+                return until;
+            }
+            self.unpause(reason);
+        }
+        UnixMillis::MAX
+    }
+}
