@@ -1,1 +1,7 @@
-//! The append-only file and its manifest.
+//! The append-only file: a manifest that lists a base and the logs of commands after it.
+
+mod log;
+mod manifest;
+
+pub use log::{Ending, LogError, LogReader, Record, logged_len};
+pub use manifest::{Manifest, ManifestError, Part};
