@@ -14,7 +14,6 @@ use crate::strays::Strays;
 use crate::switchover::Switchover;
 use crate::{
     DamagedConf, Epoch, Health, JobId, LinkId, MigrationStep, Millis, Node, NodeId, Settings, Slot,
-    SlotSet,
 };
 
 /// Something for the driver to do. Each must be done before the next.
@@ -39,8 +38,6 @@ pub enum Action {
         payload: Vec<u8>,
         sharded: bool,
     },
-    /// Delete the keys of these slots, here and on this node's replicas.
-    DropSlots(SlotSet),
     Migration(JobId, MigrationStep),
 }
 

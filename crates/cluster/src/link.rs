@@ -161,7 +161,8 @@ impl Cluster {
                     self.links.hurry_until = self.now + 50;
                 }
                 contact.outbound = None;
-                contact.refused |= ending == Ending::Refused;
+                // A name may lead anywhere, so a refusal there proves nothing.
+                contact.refused |= ending == Ending::Refused && !link.by_name;
                 contact.next_dial =
                     self.now + ((1 << contact.failed_dials.min(10)) - 1).min(longest);
                 contact.failed_dials = contact.failed_dials.wrapping_add(1);

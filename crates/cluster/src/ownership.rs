@@ -105,10 +105,13 @@ impl Cluster {
             || self.writes_paused()
             || self.migrations.is_handing_over();
         if self.me.is_primary() && self.me.epoch == epoch && self.me.id < other && !unsure {
-            self.take_new_epoch();
-            if self.is_small() {
-                self.announce();
+            if !self.is_small() {
+                // Hundreds of new nodes that all took the next epoch would only collide again.
+                let spread = self.rng.u64(..16 * self.peers.len() as u64);
+                self.current_epoch = Epoch(self.current_epoch.0.saturating_add(spread));
             }
+            self.take_new_epoch();
+            self.announce();
         }
     }
 

@@ -4,7 +4,7 @@ use tracing::info;
 
 use crate::link::Purpose;
 use crate::wire::{Body, Gossip, Header, Message, flag};
-use crate::{Action, Address, Cluster, Ending, LinkId, NodeId, Role};
+use crate::{Action, Address, Cluster, Ending, LinkId, Node, NodeId, Role};
 
 impl Cluster {
     pub(crate) fn handle(&mut self, link: LinkId, Message { header, body }: Message) {
@@ -22,8 +22,7 @@ impl Cluster {
             self.changed();
         }
         let fresh = self.note_heard(&header);
-        // A busy channel must not cost a review of the whole cluster for each message.
-        self.unreviewed |= !matches!(body, Body::Publish { .. });
+        self.unreviewed |= !self.is_routine(&header, &body);
         match body {
             Body::Ping(gossip) | Body::Meet(gossip) => {
                 self.learn(link, &header, &gossip, fresh);
@@ -55,6 +54,27 @@ impl Cluster {
         }
     }
 
+    /// Whether a message that changes nothing can wait for the timer's review, which visits every node.
+    fn is_routine(&self, header: &Header, body: &Body) -> bool {
+        let gossip = match body {
+            Body::Publish { .. } => return true,
+            Body::Ping(gossip) | Body::Pong(gossip) => gossip,
+            _ => return false,
+        };
+        self.rejoin.is_none()
+            && !self.is_recovering()
+            && self.election.is_none()
+            && !self.switchover.is_under_way()
+            && !self.migrations.is_importing()
+            && self.strays.slots.is_empty()
+            && self.peers.get(&header.sender).is_some_and(Node::is_up)
+            && !header.traits.is_some_and(|traits| traits.recovering)
+            && gossip
+                .rumours
+                .iter()
+                .all(|rumour| rumour.flags & (flag::SUSPECTED | flag::FAILED) == 0)
+    }
+
     /// Ties the link to the sender, and tells whether the sender is a member.
     fn identify(&mut self, id: LinkId, header: &Header, body: &Body) -> bool {
         let Some(link) = self.links.table.get(&id) else { return false };
@@ -66,9 +86,8 @@ impl Cluster {
                     return self.finish_handshake(id, expected, sender);
                 }
                 // Another node has its address, which shows as well as a refusal that it is gone.
-                let ending = if link.by_name { Ending::Broken } else { Ending::Refused };
                 self.actions.push_back(Action::Close(id));
-                self.closed(id, ending);
+                self.closed(id, Ending::Refused);
                 false
             }
             Purpose::From(None)

@@ -77,6 +77,11 @@ impl Cluster {
         }
     }
 
+    /// Whether a replica, which may be this node, holds its shard's data.
+    pub fn has_copy(&self, node: &Node) -> bool {
+        if node.id == self.me.id { self.recovery.has_copy } else { node.has_copy() }
+    }
+
     /// While this holds, the driver must let no replica sync from this node.
     pub fn is_recovering(&self) -> bool {
         self.recovery.doubt.is_some()

@@ -3,7 +3,7 @@
 //! They are deleted only once nobody who could yet win the slots would be left without them: the
 //! owner and its replicas all claim the slots, and none of our replicas still would.
 
-use crate::{Action, Cluster, Millis, Node, NodeId, SlotSet};
+use crate::{Cluster, Millis, Node, NodeId, SlotSet};
 
 #[derive(Default)]
 pub(crate) struct Strays {
@@ -11,6 +11,8 @@ pub(crate) struct Strays {
     pub slots: SlotSet,
     /// Those that this node handed over whole, and so could take back.
     pub exported: SlotSet,
+    /// Those that the driver is deleting.
+    dropping: SlotSet,
     /// Who took this node's last slot.
     pub emptied_by: Option<NodeId>,
     since: Millis,
@@ -37,9 +39,20 @@ impl Cluster {
     }
 
     pub(crate) fn drop_slots(&mut self, slots: SlotSet) {
-        self.strays.slots = self.strays.slots.without(&slots);
+        self.strays.dropping = self.strays.dropping.with(&slots);
         self.strays.exported = self.strays.exported.without(&slots);
-        self.actions.push_back(Action::DropSlots(slots));
+        self.changed();
+    }
+
+    /// The driver must delete the keys of these slots, here and on this node's replicas, and then call
+    /// [`Self::slots_dropped`]. It may take its time, except with a slot that it is about to serve.
+    pub fn slots_to_drop(&self) -> &SlotSet {
+        &self.strays.dropping
+    }
+
+    pub fn slots_dropped(&mut self, slots: &SlotSet) {
+        self.strays.dropping = self.strays.dropping.without(slots);
+        self.strays.slots = self.strays.slots.without(slots);
         self.changed_myself();
     }
 
@@ -51,7 +64,7 @@ impl Cluster {
         self.strays.exported = self.strays.exported.within(&self.strays.slots);
         for id in self.peer_ids(|node| node.slots.overlaps(&self.strays.slots)) {
             let owner = &self.peers[&id];
-            let slots = owner.claimed().within(&self.strays.slots);
+            let slots = owner.claimed().within(&self.strays.slots).without(&self.strays.dropping);
             if owner.shard == self.me.shard && self.me.slots.is_empty() {
                 // We have been replaced, and the keys let us catch up from where we were.
                 continue;

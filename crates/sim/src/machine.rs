@@ -94,7 +94,16 @@ impl Machine {
         }
     }
 
-    pub(crate) fn drop_slots(&mut self, slots: &SlotSet) {
+    pub(crate) fn drop_strays(&mut self) {
+        let Some(cluster) = &mut self.process else { return };
+        let slots = cluster.slots_to_drop().clone();
+        if !slots.is_empty() {
+            cluster.slots_dropped(&slots);
+            self.drop_slots(&slots);
+        }
+    }
+
+    fn drop_slots(&mut self, slots: &SlotSet) {
         Rc::make_mut(&mut self.data).retain(|(slot, _)| !slots.contains(*slot));
         self.offset += 1;
     }
@@ -115,7 +124,7 @@ impl Machine {
                 let snapshot = snapshot.flat_map(record).collect();
                 self.exports.insert(job, (slots, snapshot));
             }
-            MigrationStep::Import(_) => {}
+            MigrationStep::Import(slots) => self.drop_slots(&slots),
             MigrationStep::Apply(bytes) => {
                 for &[high, low, write @ ..] in bytes.as_chunks::<RECORD_BYTES>().0 {
                     self.write(Slot::from_be_bytes([high, low]), u64::from_be_bytes(write));

@@ -293,6 +293,7 @@ impl World {
         let result = input(machine.process.as_mut().expect("a running process"));
         self.carry_out(i);
         self.machines[i].pump_exports();
+        self.machines[i].drop_strays();
         self.carry_out(i);
         self.replicate(i);
         self.schedule_tick(
@@ -325,7 +326,6 @@ impl World {
                 }
                 Action::Close(link) => self.network.close(end(link), at),
                 Action::Deliver { .. } => {}
-                Action::DropSlots(slots) => self.machines[i].drop_slots(&slots),
                 Action::Migration(job, step) => {
                     self.machines[i].migration_step(job, step, self.now)
                 }

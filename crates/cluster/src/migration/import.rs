@@ -144,7 +144,7 @@ impl Cluster {
         let (stage, signal) = match import.stage {
             // Keys left from an earlier move of these slots go when their own rules allow.
             ImportStage::Offered if settled && !self.strays.slots.overlaps(&slots) => {
-                self.drop_slots(slots.clone());
+                self.changed_myself();
                 self.step(id, MigrationStep::Import(slots));
                 (ImportStage::Receiving, Signal::Accept)
             }

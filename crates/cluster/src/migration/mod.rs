@@ -38,7 +38,7 @@ pub enum MigrationStep {
     /// Pass a snapshot of the slots and then every later write to [`Cluster::export_data`], and call
     /// [`Cluster::export_caught_up`] whenever nothing is left to pass.
     Export(SlotSet),
-    /// The slots are empty and their data is about to arrive. Nothing in them may expire or be evicted.
+    /// Empty the slots, for their data is about to arrive. Nothing in them may expire or be evicted.
     Import(SlotSet),
     /// Apply the next bytes of the source's stream, and pass them on to the log and the replicas.
     Apply(Vec<u8>),

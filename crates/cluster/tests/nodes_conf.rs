@@ -1,0 +1,85 @@
+use redoubt_cluster::{Action, Address, Cluster, DamagedConf, Epoch, Health, Settings, SlotSet};
+
+/// In the form that Redis 8.2 writes, with `<a>` for a name of forty a's.
+const CONF: &str = "\
+<a> 127.0.0.1:8001@18001,one.example,tls-port=0,nodename=one,shard-id=<1> myself,master - 0 0 3 connected 0-99 101 [5->-<b>] [200-<-<b>]
+<b> ::1:8002@18002,,tls-port=0,shard-id=<2> master,fail - 0 1797770618343 4 disconnected 100 102-16383
+<c> :0@0,,tls-port=0,shard-id=<2> slave,noaddr,nofailover <b> 0 0 4 disconnected
+vars currentEpoch 7 lastVoteEpoch 6
+";
+
+fn expand(conf: &str) -> String {
+    "abc12"
+        .chars()
+        .fold(conf.to_owned(), |conf, c| conf.replace(&format!("<{c}>"), &c.to_string().repeat(40)))
+}
+
+fn load(conf: &[u8]) -> Result<Cluster, DamagedConf> {
+    let settings = Settings::new(Address { host: String::new(), port: 8001, bus_port: 18001 });
+    Cluster::load(conf, settings, [0; 32], 1_800_000_000_000)
+}
+
+fn saved(cluster: &mut Cluster) -> String {
+    match cluster.poll() {
+        Some(Action::Save(conf)) => conf,
+        other => panic!("expected a save before anything else, not {other:?}"),
+    }
+}
+
+#[test]
+fn a_file_from_redis_is_read_whole_and_written_back() {
+    let mut cluster = load(expand(CONF).as_bytes()).unwrap();
+    assert_eq!(cluster.myself().slots, SlotSet::from_ranges([(0, 99), (101, 101)]));
+    assert_eq!((cluster.myself().epoch, cluster.current_epoch()), (Epoch(3), Epoch(7)));
+    assert_eq!((cluster.migrating().len(), cluster.importing().len()), (1, 1));
+    let other = cluster.owner(100).unwrap();
+    assert_eq!(other.address, Address { host: "::1".into(), port: 8002, bus_port: 18002 });
+    assert!(other.has_failed() && cluster.replicas_of(other.id).all(|replica| replica.no_failover));
+
+    let conf = saved(&mut cluster);
+    assert!(conf.ends_with("vars currentEpoch 7 lastVoteEpoch 6\n"));
+    assert_eq!(saved(&mut load(conf.as_bytes()).unwrap()), conf);
+    assert_ne!(cluster.health(), Health::Ok);
+}
+
+#[test]
+fn a_file_saved_by_an_editor_reads_the_same() {
+    let edited = format!("\u{feff}{}\r\n", expand(CONF).replace('\n', "\r\n"));
+    assert_eq!(
+        saved(&mut load(edited.as_bytes()).unwrap()),
+        saved(&mut load(expand(CONF).as_bytes()).unwrap())
+    );
+}
+
+#[test]
+fn what_redoubt_adds_is_kept() {
+    let vars = "lastVoteEpoch 6 forgotten <1>:1,<2>:2 straySlots 7,300-400 exportedSlots 300 grantedSlots <2>:<b>:7\n";
+    let conf = expand(&CONF.replace("lastVoteEpoch 6\n", vars));
+    let mut cluster = load(conf.as_bytes()).unwrap();
+    assert!(saved(&mut cluster).ends_with(&expand(vars)));
+    assert_eq!(cluster.frozen_slots(), Some(&SlotSet::range(7, 7)));
+}
+
+#[test]
+fn damage_is_refused_with_its_line() {
+    for (from, to, message) in [
+        ("102-16383", "102-16384", "line 2: invalid slot \"102-16384\""),
+        ("100 102", "99 102", "line 2: slot 99 has two owners"),
+        ("@18002", "@x", "line 2: invalid address \"::1:8002@x,,tls-port=0,shard-id=<2>\""),
+        ("myself,", "", "line 4: no node has the flag myself"),
+        ("master,fail", "myself,master", "line 2: node <b> or the flag myself is repeated"),
+        ("nofailover", "\0\0", "line 3: invalid flag \"\\0\\0\""),
+        ("Epoch 7", "Epoch -7", "line 4: invalid currentEpoch \"-7\""),
+    ] {
+        let damage = load(expand(&CONF.replace(from, to)).as_bytes()).err().expect(message);
+        assert_eq!(damage.to_string(), expand(message));
+    }
+}
+
+#[test]
+fn a_file_cut_short_anywhere_is_refused() {
+    let conf = expand(CONF);
+    for len in 0..conf.trim_end().len() {
+        assert!(load(&conf.as_bytes()[..len]).is_err(), "{len} bytes were accepted");
+    }
+}
