@@ -28,7 +28,9 @@ impl Context {
         }
         let started = self.nanos;
         while let Some(index) = self.expiry_cycle.database {
-            let has_volatile_keys = self.db.keyspace[index].volatile_len() > 0;
+            let database = &self.db.keyspace[index];
+            let has_volatile_keys =
+                database.volatile_len() > 0 || database.key_with_due_fields(self.db.now).is_some();
             if !has_volatile_keys || self.in_database(index, Context::expire_some) {
                 self.expiry_cycle.database =
                     Some(index + 1).filter(|next| *next < self.db.keyspace.databases().len());
@@ -42,6 +44,9 @@ impl Context {
 
     /// Returns whether the search has been round the selected database.
     fn expire_some(&mut self) -> bool {
+        if self.expire_some_fields() {
+            return false;
+        }
         let mut expired = Vec::new();
         let database = &mut self.db.keyspace[self.db.selected];
         let finished =

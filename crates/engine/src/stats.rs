@@ -24,6 +24,7 @@ pub struct Stats {
     /// Changes to the data since the start. It is never reset.
     pub changes: u64,
     pub expired_keys: u64,
+    pub expired_fields: u64,
     pub evicted_keys: u64,
     pub error_replies: u64,
     pub errors_by_code: BTreeMap<String, u64>,

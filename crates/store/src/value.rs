@@ -1,6 +1,6 @@
 //! What a key holds, owned or borrowed.
 
-use crate::collections::Collection;
+use crate::collections::{Collection, Kind};
 
 #[derive(Clone, Debug)]
 pub enum Value {
@@ -23,7 +23,12 @@ impl Value {
     }
 }
 
-impl ValueRef<'_> {
+impl<'a> ValueRef<'a> {
+    #[inline]
+    pub fn as_kind<T: Kind>(self) -> Option<&'a T> {
+        if let ValueRef::Collection(collection) = self { T::of(collection) } else { None }
+    }
+
     /// Copies a string, and shares a large collection's chunks.
     pub fn to_owned(self) -> Value {
         match self {

@@ -1,16 +1,24 @@
 //! The commands. Each file declares its own in a `GROUP`.
 
+mod bits;
 mod client;
+mod collections;
 mod connection;
 mod diagnostics;
+mod dump;
 mod expire;
+mod geo;
+mod hyperloglog;
 mod introspection;
 mod key;
 mod pubsub;
 mod scan;
+mod sort;
+mod stream;
 mod string;
 mod transaction;
 
+pub use dump::restore;
 pub(crate) use introspection::help;
 pub use key::encoding_name;
 pub(crate) use transaction::Transaction;
@@ -19,6 +27,28 @@ use crate::command::Group;
 
 pub(crate) static GROUPS: &[&Group] = &[
     &string::GROUP,
+    &collections::list::GROUP,
+    &collections::list_pops::GROUP,
+    &collections::hash::GROUP,
+    &collections::hash_expiry::GROUP,
+    &collections::set::GROUP,
+    &collections::set_algebra::GROUP,
+    &collections::sorted_set::GROUP,
+    &collections::sorted_set_ranges::GROUP,
+    &collections::sorted_set_pops::GROUP,
+    &collections::sorted_set_algebra::GROUP,
+    &stream::entries::GROUP,
+    &stream::reads::GROUP,
+    &stream::groups::GROUP,
+    &stream::claims::GROUP,
+    &stream::info::GROUP,
+    &bits::bitmap::GROUP,
+    &bits::bitfield::GROUP,
+    &hyperloglog::GROUP,
+    &geo::GROUP,
+    &geo::search::GROUP,
+    &sort::GROUP,
+    &dump::GROUP,
     &key::GROUP,
     &key::DATABASE_GROUP,
     &scan::GROUP,

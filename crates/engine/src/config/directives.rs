@@ -168,6 +168,12 @@ directives! {
         "The most members in a packed sorted set.";
     "zset-max-listpack-value" zset_max_listpack_value: usize = "64", memory(ANY_SIZE), LIVE,
         "The longest member in a packed sorted set.";
+    "hll-sparse-max-bytes" hll_sparse_max_bytes: usize = "3000", memory(ANY_SIZE), LIVE,
+        "The size from which a HyperLogLog takes its dense form of 12 KiB.";
+    "stream-node-max-entries" stream_node_max_entries: usize = "100", integer(ANY_SIZE), LIVE,
+        "The most entries in the batches by which `~` trims a stream, or 0 for no limit.";
+    "stream-node-max-bytes" stream_node_max_bytes: usize = "4096", memory(ANY_SIZE), LIVE,
+        "The most bytes in the batches by which `~` trims a stream, or 0 for no limit.";
 
     "cluster-enabled" cluster_enabled: bool = "no", flag, AT_START, "Run as a cluster node.";
     "cluster-config-file" cluster_config_file: String = "nodes.conf", text, AT_START,

@@ -1,7 +1,14 @@
 //! Commands, tested as transcripts: see `transcript::check`.
 
+mod bits;
 mod connections;
+mod dumps;
+mod hashes;
 mod keys;
+mod lists;
+mod sets;
+mod sorted_sets;
+mod streams;
 mod strings;
 mod transactions;
 mod transcript;

@@ -30,7 +30,7 @@ pub fn write(out: &mut Output<impl Write>, stream: &Stream) -> io::Result<()> {
         out.string(&node(&entries))?;
     }
     out.len(stream.len())?;
-    for id in [stream.last_id, stream.first_id(), stream.max_deleted_id] {
+    for id in [stream.last_id, stream.entries.first_id(), stream.max_deleted_id] {
         write_id(out, id)?;
     }
     out.number(stream.entries_added)?;
@@ -131,7 +131,7 @@ pub fn read(input: &mut Input<impl BufRead>, kind: u8) -> Parsed<Stream> {
     for _ in 0..input.number()? {
         let (name, last_delivered_id) = (input.string()?, read_id(input)?);
         let entries_read = match kind {
-            kind::STREAM => stream.entries_added_through(last_delivered_id),
+            kind::STREAM => stream.log().entries_added_through(last_delivered_id),
             _ => Some(input.number()?).filter(|&read| read != UNKNOWN_ENTRIES_READ),
         };
         let mut group = Group::new(last_delivered_id, entries_read);

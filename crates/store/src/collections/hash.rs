@@ -120,6 +120,13 @@ impl Hash {
         expiring.expiries.range(0..1).next().map(|(field, at_ms)| (field, at_ms as u64))
     }
 
+    /// The fields whose expiry is before `now_ms`, soonest first.
+    pub fn expiring_before(&self, now_ms: u64) -> impl ExactSizeIterator<Item = &[u8]> {
+        let Form::Expiring(expiring) = &self.0 else { return Either::Left(std::iter::empty()) };
+        let count = expiring.expiries.count_by_score(|at_ms| at_ms < now_ms as f64);
+        Either::Right(expiring.expiries.range(0..count).map(|(field, _)| field))
+    }
+
     /// Does nothing to a field that is not there.
     pub fn set_expiry(&mut self, field: &[u8], at_ms: u64) {
         if self.get(field).is_none() {

@@ -266,6 +266,14 @@ impl<M: Copy> Sequence<M> {
         }
     }
 
+    /// The leaves and the branches, were all of them like those on the way to the middle item.
+    pub fn node_counts(&self) -> (usize, usize) {
+        let Sequence::Branch(branch) = self else { return (self.len().min(1), 0) };
+        let middle = branch.children.get(branch.children.len() / 2);
+        let (leaves, branches) = middle.map_or((0, 0), |child| child.node.node_counts());
+        (leaves * branch.children.len(), branches * branch.children.len() + 1)
+    }
+
     pub fn memory_bytes(&self) -> usize {
         if let Sequence::Leaf(pack) = self {
             return pack.memory_bytes();

@@ -1,6 +1,7 @@
 //! One numbered database: look-ups and changes by key.
 
 use super::entry::{Entry, Payload};
+use super::field_expiry::FieldSchedule;
 use super::snapshot::Readers;
 use super::table::Table;
 use crate::hash::keyed;
@@ -72,6 +73,7 @@ pub struct Database {
     pub(super) volatile: usize,
     pub(super) readers: Readers,
     pub(super) expiry_cursor: Position,
+    pub(super) field_schedule: FieldSchedule,
 }
 
 impl Database {
@@ -83,6 +85,7 @@ impl Database {
             volatile: 0,
             readers: Readers::default(),
             expiry_cursor: Position::default(),
+            field_schedule: FieldSchedule::default(),
         }
     }
 
@@ -174,6 +177,7 @@ impl Database {
         }
         let displaced =
             entry.replace_with(Entry::new(key.bytes, Payload::string(bytes), expires_at));
+        self.field_schedule.note_removed(key);
         (entry, Previous::Displaced(displaced))
     }
 
@@ -190,6 +194,7 @@ impl Database {
 
     fn add(&mut self, key: Key, entry: Entry) -> &mut Entry {
         self.readers.after_creation(key.position, &entry);
+        self.field_schedule.note_added(&entry);
         self.len += 1;
         self.volatile += usize::from(entry.expires_at().is_some());
         self.tables[key.position.slot as usize].insert(key.position.hash, entry)
@@ -200,6 +205,7 @@ impl Database {
         let table = &mut self.tables[slot as usize];
         let entry = table.remove(hash, table.segment(hash).find(hash, key.bytes)?);
         self.readers.before_change(key.position, &entry);
+        self.field_schedule.note_removed(key);
         self.len -= 1;
         self.volatile -= usize::from(entry.expires_at().is_some());
         Some(entry)

@@ -4,6 +4,7 @@ mod batch;
 mod bucket;
 mod database;
 mod entry;
+mod field_expiry;
 mod prefetch;
 mod segment;
 mod snapshot;

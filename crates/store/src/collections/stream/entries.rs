@@ -95,6 +95,16 @@ impl Entries {
         self.slice(rank..rank.saturating_add(1)).next()
     }
 
+    /// Zero if there are none.
+    pub fn first_id(&self) -> StreamId {
+        self.at(0).map_or(StreamId::MIN, |entry| entry.id)
+    }
+
+    /// An estimate of the leaves and of the branches in the tree.
+    pub fn node_counts(&self) -> (usize, usize) {
+        self.sequence.node_counts()
+    }
+
     pub fn get(&self, id: StreamId) -> Option<Entry<'_>> {
         self.range(id..=id).next()
     }

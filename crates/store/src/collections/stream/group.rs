@@ -59,6 +59,19 @@ impl Group {
         self.consumers.entry(name.to_vec()).or_default()
     }
 
+    /// Notes that a consumer has called, and returns whether it is new.
+    pub fn see(&mut self, name: &[u8], now_ms: u64) -> bool {
+        let known = self.consumers.len();
+        self.consumer_mut(name).seen_ms = now_ms;
+        self.consumers.len() > known
+    }
+
+    /// Like `assign`, and notes that the consumer has got something.
+    pub fn deliver(&mut self, delivery: Delivery, consumer: &[u8], now_ms: u64) {
+        self.assign(delivery, consumer);
+        self.consumer_mut(consumer).active_ms = Some(now_ms);
+    }
+
     /// Drops a consumer with its pending entries, and returns how many those were.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;

@@ -2,6 +2,7 @@
 
 mod entries;
 mod group;
+mod progress;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -12,6 +13,7 @@ use triomphe::Arc;
 use super::sequence::Sequence;
 pub use entries::{Entries, Entry};
 pub use group::{Consumer, Delivery, Group};
+pub use progress::Log;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct StreamId {
@@ -96,29 +98,6 @@ impl State {
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
-    }
-
-    /// The first entry's id, or zero.
-    pub fn first_id(&self) -> StreamId {
-        self.entries.at(0).map_or(StreamId::MIN, |entry| entry.id)
-    }
-
-    /// How many entries had been added once `id` was, where that can be told without counting.
-    pub fn entries_added_through(&self, id: StreamId) -> Option<u64> {
-        if self.entries_added == 0 || id == self.last_id || self.is_empty() && id < self.last_id {
-            return Some(self.entries_added);
-        }
-        let first = self.first_id();
-        let has_gaps = self.max_deleted_id != StreamId::MIN && self.max_deleted_id >= first;
-        if id > self.last_id || id > first || has_gaps {
-            return None;
-        }
-        Some(self.entries_added.saturating_sub(self.len() as u64) + u64::from(id == first))
-    }
-
-    /// Whether an entry may have been deleted at or after `id`.
-    pub fn may_have_gaps_from(&self, id: StreamId) -> bool {
-        !self.is_empty() && self.max_deleted_id != StreamId::MIN && id <= self.max_deleted_id
     }
 
     pub fn encoding(&self) -> &'static str {

@@ -1,0 +1,71 @@
+use crate::transcript::check;
+
+#[test]
+fn ids_only_rise_and_replicas_get_the_chosen_one() {
+    check(
+        r#"
+        XADD s 0-0 f v => -ERR The ID specified in XADD must be greater than 0-0
+        XADD s 5-* f v => "5-0"
+        XADD s 5 f v => -ERR The ID specified in XADD is equal or smaller...
+        XADD s MAXLEN 1 * g w => "1000000000000-0"
+        XRANGE s - + => [["1000000000000-0" ["g" "w"]]]
+        @effects => [XADD s 5-0 f v] [XADD s MAXLEN = 1 1000000000000-0 g w]
+        XDEL s 1000000000000-0 => 1
+        TYPE s => stream
+        "#,
+    );
+}
+
+#[test]
+fn an_approximate_trim_removes_whole_batches() {
+    check(
+        "
+        @config stream-node-max-entries 2
+        XADD s 1 f v
+        XADD s 2 f v
+        XADD s 3 f v
+        XADD s 4 f v
+        XTRIM s MAXLEN ~ 3 => 0
+        XTRIM s MINID ~ 4 => 2
+        XTRIM s MINID 4 => 1
+        ",
+    );
+}
+
+#[test]
+fn a_waiting_reader_gets_only_what_is_new() {
+    check(
+        r#"
+        XADD s 1 f old
+        b: XREAD BLOCK 0 STREAMS s $ =>
+        XADD s 2 f new
+        b: => [["s" [["2-0" ["f" "new"]]]]]
+        XGROUP CREATE s g $
+        b: XREADGROUP GROUP g c BLOCK 0 STREAMS s > =>
+        DEL s
+        b: => -NOGROUP...
+        "#,
+    );
+}
+
+#[test]
+fn an_entry_stays_pending_until_it_is_acknowledged() {
+    check(
+        r#"
+        XADD s 1 f v
+        XADD s 2 f v
+        XGROUP CREATE s g 0
+        XGROUP CREATECONSUMER s g ann
+        @effects => ...
+        XREADGROUP GROUP g ann COUNT 1 STREAMS s > => [["s" [["1-0" ["f" "v"]]]]]
+        @effects => [MULTI] [XCLAIM s g ann 0 1-0 TIME 1000000000000 RETRYCOUNT 1 FORCE JUSTID] [XGROUP SETID s g 1-0 ENTRIESREAD 1] [EXEC]
+        XINFO GROUPS s => [["name" "g" "consumers" 1 "pending" 1 "last-delivered-id" "1-0" "entries-read" 1 "lag" 1]]
+        XCLAIM s g bob 50 1 => []
+        @wait 60
+        XAUTOCLAIM s g bob 50 - => ["0-0" [["1-0" ["f" "v"]]] []]
+        XPENDING s g - + 9 => [["1-0" "bob" 0 2]]
+        XACK s g 1 2 => 1
+        XPENDING s g => [0 nil nil nil]
+        "#,
+    );
+}

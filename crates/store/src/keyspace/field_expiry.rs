@@ -1,0 +1,53 @@
+//! Which hashes have fields that expire, soonest first.
+//!
+//! A key's time here is never later than its first field's. It may be earlier, or the key may have
+//! stopped needing one; whoever finds it due schedules it afresh.
+
+use super::{Database, Entry, Key};
+use crate::UnixMillis;
+use crate::collections::{Hash, Packing, SortedSet};
+
+#[derive(Default)]
+pub(super) struct FieldSchedule(SortedSet);
+
+fn first_expiry(entry: &Entry) -> Option<u64> {
+    entry.value().as_kind::<Hash>()?.first_expiry().map(|(_, at_ms)| at_ms)
+}
+
+impl FieldSchedule {
+    #[inline]
+    pub fn note_added(&mut self, entry: &Entry) {
+        if let Some(at_ms) = first_expiry(entry) {
+            self.0.insert(entry.key(), at_ms as f64, &Packing::default());
+        }
+    }
+
+    #[inline]
+    pub fn note_removed(&mut self, key: Key) {
+        if !self.0.is_empty() {
+            self.0.remove(key.bytes());
+        }
+    }
+}
+
+impl Database {
+    /// Call this after giving a field an expiry, and after dealing with a key that was due.
+    pub fn schedule_fields(&mut self, key: Key) {
+        match self.get(key).and_then(first_expiry) {
+            Some(at_ms) => {
+                _ = self.field_schedule.0.insert(key.bytes(), at_ms as f64, &Packing::default())
+            }
+            None => self.field_schedule.note_removed(key),
+        }
+    }
+
+    /// A key that may have fields which expired before `now`.
+    pub fn key_with_due_fields(&self, now: UnixMillis) -> Option<&[u8]> {
+        self.field_schedule.0.range(0..1).find(|(_, at_ms)| *at_ms < now as f64).map(|(key, _)| key)
+    }
+
+    /// At least the number of hashes with a field that expires.
+    pub fn field_expiry_len(&self) -> usize {
+        self.field_schedule.0.len()
+    }
+}
