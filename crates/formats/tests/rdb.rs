@@ -5,7 +5,9 @@ use std::io::{BufReader, Read};
 use redoubt_formats::rdb::{self, Item, Options, PayloadError, Problem, Reader, Writer};
 use redoubt_store::Value;
 use redoubt_store::collections::stream::{Delivery, Group, StreamId};
-use redoubt_store::collections::{Collection, End, Hash, List, Packing, Set, SortedSet, Stream};
+use redoubt_store::collections::{
+    Bloom, Collection, End, Hash, List, Packing, Set, SortedSet, Stream,
+};
 
 /// A value's whole contents as text, with unordered kinds sorted.
 fn describe(value: &Value) -> String {
@@ -27,6 +29,11 @@ fn describe(value: &Value) -> String {
                 hash.iter().map(|(f, v)| format!("{}={}{}", text(f), text(v), expiry(f))).collect(),
             )
         }
+        Value::Collection(Collection::Bloom(bloom)) => bloom
+            .shapes()
+            .map(|shape| format!("{shape:?}"))
+            .chain(bloom.blocks().map(text))
+            .collect(),
         Value::Collection(Collection::Stream(stream)) => {
             let all = StreamId::MIN..=StreamId::MAX;
             let entries = stream.entries.range(all.clone());
@@ -53,7 +60,9 @@ fn samples(len: u64) -> Vec<Value> {
     let (mut list, mut set, mut hash) = (List::default(), Set::default(), Hash::default());
     let (mut scored, mut stream) = (SortedSet::default(), Stream::default());
     let mut group = Group::new(StreamId { ms: 7, seq: 0 }, Some(3));
+    let mut bloom = Bloom::new(2, 0.01, len).unwrap();
     for n in 1..=len {
+        bloom.insert(&text(n)).unwrap();
         list.push(End::Back, &text(n), &packing);
         set.insert(&text(n), &packing);
         hash.insert(&text(n), &text(n + 1), &packing);
@@ -67,8 +76,15 @@ fn samples(len: u64) -> Vec<Value> {
     let mut expiring = hash.clone();
     expiring.set_expiry(&text(1), 1 << 42);
     expiring.set_expiry(&text(2), 1 << 41);
-    let collections =
-        [list.into(), set.into(), hash.into(), expiring.into(), scored.into(), stream.into()];
+    let collections = [
+        list.into(),
+        set.into(),
+        hash.into(),
+        expiring.into(),
+        scored.into(),
+        stream.into(),
+        bloom.into(),
+    ];
     let strings = [vec![], text(len), b"abc".repeat(len as usize * 20)];
     collections.map(Value::Collection).into_iter().chain(strings.map(Value::String)).collect()
 }

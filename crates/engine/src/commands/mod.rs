@@ -1,6 +1,7 @@
 //! The commands. Each file declares its own in a `GROUP`.
 
 mod bits;
+mod bloom;
 mod client;
 mod collections;
 mod connection;
@@ -47,6 +48,7 @@ pub(crate) static GROUPS: &[&Group] = &[
     &hyperloglog::GROUP,
     &geo::GROUP,
     &geo::search::GROUP,
+    &bloom::GROUP,
     &sort::GROUP,
     &dump::GROUP,
     &key::GROUP,

@@ -1,6 +1,7 @@
 //! Commands, tested as transcripts: see `transcript::check`.
 
 mod bits;
+mod bloom;
 mod connections;
 mod dumps;
 mod hashes;

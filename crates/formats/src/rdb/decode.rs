@@ -10,7 +10,7 @@ use redoubt_store::collections::{
 use super::input::Input;
 use super::listpack::{self, Element};
 use super::old_packings::{intset, ziplist, zipmap};
-use super::{Parsed, Problem, VALKEY_VERSION, kind, stream};
+use super::{Parsed, Problem, VALKEY_VERSION, bloom, kind, stream};
 
 type Unpack = fn(&[u8]) -> Parsed<Vec<Element<'_>>>;
 
@@ -52,20 +52,13 @@ impl<R: BufRead> Decoder<R> {
             kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVE_TIMES => {
                 stream::read(&mut self.input, kind)?.into()
             }
-            kind::MODULE | kind::MODULE_PRERELEASE => return Err(self.module()),
+            kind::MODULE | kind::MODULE_PRERELEASE => match self.input.number()? {
+                bloom::MODULE_ID => bloom::read(&mut self.input)?.into(),
+                id => return Err(foreign_module(id)),
+            },
             _ => return Err(Problem::UnknownType(kind)),
         };
         Ok(Value::Collection(collection))
-    }
-
-    /// Reads a module type's id, which spells its name in nine letters of six bits.
-    pub fn module(&mut self) -> Problem {
-        const LETTERS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
-        let letter = |id: u64, at: u32| char::from(LETTERS[(id >> (58 - 6 * at)) as usize & 63]);
-        match self.input.number() {
-            Ok(id) => Problem::Module((0..9).map(|at| letter(id, at)).collect()),
-            Err(problem) => problem,
-        }
     }
 
     fn list(&mut self, kind: u8, nodes: u64) -> Parsed<List> {
@@ -189,6 +182,14 @@ impl<R: BufRead> Decoder<R> {
         }
         Ok(())
     }
+}
+
+/// A module type's id spells its name in nine letters of six bits.
+pub fn foreign_module(id: u64) -> Problem {
+    const LETTERS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+    Problem::Module(
+        (0..9).map(|at| char::from(LETTERS[(id >> (58 - 6 * at)) as usize & 63])).collect(),
+    )
 }
 
 fn text_score(text: &[u8]) -> f64 {

@@ -6,7 +6,7 @@ use redoubt_store::ValueRef;
 use redoubt_store::collections::{Collection, Hash};
 
 use super::output::Output;
-use super::{kind, stream};
+use super::{bloom, kind, stream};
 
 pub fn kind_of(value: ValueRef) -> u8 {
     let ValueRef::Collection(collection) = value else { return kind::STRING };
@@ -17,6 +17,7 @@ pub fn kind_of(value: ValueRef) -> u8 {
         Collection::Hash(hash) if hash.first_expiry().is_some() => kind::HASH_EXPIRING,
         Collection::Hash(_) => kind::HASH,
         Collection::Stream(_) => kind::STREAM_WITH_COUNTERS,
+        Collection::Bloom(_) => kind::MODULE,
     }
 }
 
@@ -41,6 +42,7 @@ pub fn value(out: &mut Output<impl Write>, value: ValueRef) -> io::Result<()> {
         }
         ValueRef::Collection(Collection::Hash(fields)) => hash(out, fields),
         ValueRef::Collection(Collection::Stream(entries)) => stream::write(out, entries),
+        ValueRef::Collection(Collection::Bloom(filter)) => bloom::write(out, filter),
     }
 }
 

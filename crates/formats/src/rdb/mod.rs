@@ -1,9 +1,10 @@
 //! Snapshot files and DUMP payloads.
 //!
 //! The reader takes RDB 1 to 12 and `VALKEY080`. The writer uses the plainest type that holds each
-//! value, so its files load in Redis 7.0 and later and in Valkey. The exception is a hash with
-//! field expiry, which has no form before Redis 7.4's.
+//! value, so its files load in Redis 7.0 and later and in Valkey. The exceptions are a hash
+//! with field expiry, which has no form before Redis 7.4's, and a Bloom filter, which only we read.
 
+pub mod bloom;
 mod compress;
 mod decode;
 mod encode;

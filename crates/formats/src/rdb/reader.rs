@@ -5,7 +5,7 @@ use std::io::BufRead;
 use redoubt_store::Value;
 use redoubt_store::collections::Packing;
 
-use super::decode::Decoder;
+use super::decode::{Decoder, foreign_module};
 use super::input::Input;
 use super::{Error, NEWEST_VERSION, Parsed, Problem, VALKEY_VERSION, opcode};
 
@@ -75,7 +75,7 @@ impl<R: BufRead> Reader<R> {
                     return Ok(Some(Item::Aux { name: input.string()?, value: input.string()? }));
                 }
                 opcode::FUNCTION => return Ok(Some(Item::Function(input.string()?))),
-                opcode::MODULE_AUX => return Err(self.decoder.module()),
+                opcode::MODULE_AUX => return Err(foreign_module(input.number()?)),
                 opcode::SELECT_DB => self.db = input.number()?.try_into().unwrap_or(usize::MAX),
                 opcode::RESIZE_DB => (0..2).try_for_each(|_| input.number().map(drop))?,
                 opcode::SLOT_INFO => (0..3).try_for_each(|_| input.number().map(drop))?,

@@ -5,6 +5,7 @@
 //! buckets) or a `Sequence` (packs as the leaves of a B+tree with ranks). So a clone is O(1), and a
 //! later write copies only the path that it touches.
 
+mod bloom;
 mod hash;
 mod list;
 mod pack;
@@ -14,6 +15,7 @@ mod sorted_set;
 pub mod stream;
 mod table;
 
+pub use bloom::{Bloom, Full, LayerShape};
 pub use hash::Hash;
 pub use list::{End, List};
 pub use set::{Set, canonical_integer};
@@ -33,6 +35,7 @@ pub enum Collection {
     Set(Set),
     SortedSet(SortedSet),
     Stream(Stream),
+    Bloom(Bloom),
 }
 
 const _: () = {
@@ -49,6 +52,7 @@ macro_rules! each_kind {
             Collection::Set($inner) => $body,
             Collection::SortedSet($inner) => $body,
             Collection::Stream($inner) => $body,
+            Collection::Bloom($inner) => $body,
         }
     };
 }
@@ -62,6 +66,7 @@ impl Collection {
             Collection::Set(_) => "set",
             Collection::SortedSet(_) => "zset",
             Collection::Stream(_) => "stream",
+            Collection::Bloom(_) => "MBbloom--",
         }
     }
 
@@ -78,9 +83,9 @@ impl Collection {
         self.len() == 0
     }
 
-    /// Whether the key that holds this must go. An empty stream stays, for its last id and groups.
+    /// Whether the key that holds this must go. An empty stream or filter still has its settings.
     pub fn is_drained(&self) -> bool {
-        self.is_empty() && !matches!(self, Collection::Stream(_))
+        self.is_empty() && !matches!(self, Collection::Stream(_) | Collection::Bloom(_))
     }
 
     pub fn is_costly_to_drop(&self) -> bool {
@@ -121,7 +126,7 @@ macro_rules! kinds {
     )*};
 }
 
-kinds!(List, Hash, Set, SortedSet, Stream);
+kinds!(List, Hash, Set, SortedSet, Stream, Bloom);
 
 /// How far a collection grows in a single pack: the `*-max-listpack-*` directives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

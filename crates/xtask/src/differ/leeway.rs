@@ -28,6 +28,10 @@ pub fn normalise(command: &[String], reply: Reply) -> Reply {
             }
             Reply::List(kind, entries)
         }
+        (name, reply) if name.starts_with("GEO") => {
+            let reply = with_shortest_decimals(reply);
+            if name == "GEOPOS" || name == "GEOHASH" { reply } else { sorted(reply, 1) }
+        }
         ("XINFO", reply) => without_clocks_and_internals(reply),
         (_, reply) => reply,
     }
@@ -38,6 +42,20 @@ fn sorted(reply: Reply, group_len: usize) -> Reply {
     let mut groups: Vec<&[Reply]> = items.chunks(group_len).collect();
     groups.sort();
     Reply::List(kind, groups.concat())
+}
+
+/// Redis 7.4 gives coordinates to 17 decimals, and Redis 8 the same numbers in fewer.
+fn with_shortest_decimals(reply: Reply) -> Reply {
+    match reply {
+        Reply::Text(kind, ref text) if text.len() > 12 && text.contains(&b'.') => {
+            let number = String::from_utf8_lossy(text).parse::<f64>();
+            number.map_or(reply, |number| Reply::Text(kind, format!("{number:.12}").into()))
+        }
+        Reply::List(kind, items) => {
+            Reply::List(kind, items.into_iter().map(with_shortest_decimals).collect())
+        }
+        _ => reply,
+    }
 }
 
 fn shape(reply: Reply) -> Reply {
