@@ -87,7 +87,7 @@ fn key_kind(word: &str) -> Option<&str> {
 
 /// Commands that between them read every key whole, whatever its type.
 pub fn inspections() -> impl Iterator<Item = Vec<String>> {
-    const READS: [&str; 7] = [
+    const READS: [&str; 10] = [
         "PEXPIRETIME @",
         "GET @",
         "LRANGE @ 0 -1",
@@ -95,6 +95,9 @@ pub fn inspections() -> impl Iterator<Item = Vec<String>> {
         "SMEMBERS @",
         "ZRANGE @ 0 -1 WITHSCORES",
         "XRANGE @ - +",
+        "XINFO GROUPS @",
+        "XPENDING @ g",
+        "HPEXPIRETIME @ FIELDS 5 a b c d e",
     ];
     let keys =
         KEY_KINDS.iter().flat_map(|kind| (0..KEYS_OF_A_KIND).map(move |n| format!("{kind}{n}")));
