@@ -82,6 +82,8 @@ pub struct Client {
     pub(crate) held_pushes: Vec<u8>,
     /// Unparsed input, as the host last reported it.
     pub input_bytes: usize,
+    /// Output that the host has taken and not yet sent.
+    pub output_bytes: usize,
     pub created: UnixMillis,
     pub peer: Peer,
     pub name: String,
@@ -106,6 +108,20 @@ impl Client {
 
     pub fn is_subscribed(&self) -> bool {
         self.subscription_count > 0
+    }
+
+    /// Memory held by its queued commands.
+    #[inline]
+    pub fn queued_bytes(&self) -> usize {
+        self.transaction.as_ref().map_or(0, |transaction| transaction.queued_bytes)
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<Client>()
+            + self.input_bytes
+            + self.queued_bytes()
+            + self.reply.bytes.capacity()
+            + self.output_bytes
     }
 
     pub fn is_in_transaction(&self) -> bool {
@@ -209,7 +225,7 @@ impl Clients {
         std::mem::take(&mut self.resumed)
     }
 
-    pub fn need_attention(&self) -> bool {
+    pub(crate) fn need_attention(&self) -> bool {
         !self.pending.is_empty() || !self.resumed.is_empty()
     }
 }

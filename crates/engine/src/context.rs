@@ -65,6 +65,8 @@ pub struct Status {
     /// Buffers that evicting keys would only enlarge, and that `maxmemory` therefore leaves out.
     pub uncounted_bytes: usize,
     pub active_expiry_off: bool,
+    /// FLUSHALL has run. The host clears this when it has acted on it.
+    pub was_emptied: bool,
 }
 
 pub struct Context {
@@ -172,6 +174,10 @@ impl Context {
         if self.nesting == 0 {
             self.db.now = (self.unix_nanos() / 1_000_000) as UnixMillis;
         }
+        self.nanos
+    }
+
+    pub fn last_stopwatch_reading(&self) -> u64 {
         self.nanos
     }
 
@@ -294,6 +300,16 @@ impl Context {
         keyspace
             .has_garbage()
             .then(|| Box::new((keyspace.take_garbage(), self.garbage_token.clone())) as Garbage)
+    }
+
+    /// How many lots of garbage have yet to be freed.
+    pub fn garbage_pending(&self) -> usize {
+        usize::from(self.db.keyspace.has_garbage()) + Arc::strong_count(&self.garbage_token) - 1
+    }
+
+    /// Whether something has come up since the last tick that the host must not sleep on.
+    pub fn needs_tick(&self) -> bool {
+        self.clients.need_attention() || self.waiting.has_work()
     }
 
     /// Does timed work: time-outs, and a slice each of expiry, eviction and tidying. Call it once a

@@ -8,7 +8,7 @@ use redoubt_store::{Key, slot_of};
 use crate::command::keys::Access;
 use crate::command::{
     ADMIN, Flags, GROWS, Handler, LOADING_OK, MAY_REPLICATE, NO_AUTH, NO_MULTI, NOT_QUEUED,
-    Registered, SECRET, STALE_OK, WHEN_SUBSCRIBED, WRITE,
+    PROTECTED, Registered, SECRET, STALE_OK, WHEN_SUBSCRIBED, WRITE,
 };
 use crate::{
     Admission, Args, ClientFlags, ClientKind, Context, Error, Host, Paused, Result, Role, Routing,
@@ -64,6 +64,7 @@ impl Context {
     /// Handles a request of the entered client, which must be ready.
     #[inline]
     pub fn execute(&mut self, host: &mut dyn Host, request: Request, prepared: &Prepared) {
+        self.client.last_active = self.now();
         if !request.is_empty() {
             self.dispatch(host, request, prepared);
             if self.waiting.has_ready_keys() {
@@ -133,6 +134,11 @@ impl Context {
             && self.requires_authentication()
         {
             return Err(Error::fixed("NOAUTH Authentication required."));
+        }
+        if command.has(PROTECTED) && !self.config.enable_debug_command.allows(&self.client) {
+            return Err(Error::new(
+                "DEBUG command not allowed. Set enable-debug-command to yes or local in the configuration, and restart the server.",
+            ));
         }
         let mut flags = command.flags;
         if let Some(transaction) = &self.client.transaction {

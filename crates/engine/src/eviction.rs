@@ -1,7 +1,5 @@
 //! Keeping under `maxmemory`, by evicting the worst keys among random samples.
 
-use std::sync::Arc;
-
 use redoubt_store::{Entry, allocator};
 
 use crate::config::EvictionPolicy;
@@ -45,8 +43,7 @@ impl Context {
         let started = self.nanos;
         for evicted in 1usize.. {
             let excess_bytes = self.excess_bytes();
-            let freeing =
-                self.db.keyspace.has_garbage() || Arc::strong_count(&self.garbage_token) > 1;
+            let freeing = self.garbage_pending() > 0;
             // Memory that another thread is still freeing would otherwise be evicted for twice.
             if excess_bytes == 0 || (freeing && excess_bytes < self.config.maxmemory / 8) {
                 self.eviction.unfinished = excess_bytes > 0;

@@ -37,6 +37,7 @@ pub use error::{Error, Result};
 pub use pause::{PauseReason, Paused};
 pub use pubsub::ChannelKind;
 pub use stats::{CommandStats, Stats};
+pub use usage::Usage;
 pub use waiting::Block;
 
 /// The Redis version whose behaviour is matched. Clients choose features by it.

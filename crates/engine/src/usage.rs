@@ -13,7 +13,7 @@ const SECONDS_MASK: u32 = (1 << 24) - 1;
 /// A new key starts above zero, so that it is not the first to be evicted.
 const NEW_KEY_COUNT: u32 = 5;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Usage {
     pub by_frequency: bool,
     log_factor: u64,

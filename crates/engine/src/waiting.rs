@@ -68,6 +68,10 @@ impl Waiting {
         !self.ready.is_empty()
     }
 
+    pub fn has_work(&self) -> bool {
+        self.retry_due || self.has_ready_keys()
+    }
+
     pub fn awaited_keys(&self, database: usize) -> impl Iterator<Item = &[u8]> {
         self.queues.keys(database)
     }

@@ -115,6 +115,18 @@ impl History {
         }
     }
 
+    /// A primary has agreed to go on from the best known position, under `id` if it gave one.
+    /// Returns whether the id changed, which this server's own replicas must learn.
+    pub fn follow(&mut self, id: Option<HistoryId>) -> bool {
+        let (former, Some(offered)) = (self.position.id, self.best_known_position()) else {
+            return false;
+        };
+        self.position = offered;
+        self.fork.take_if(|fork| *fork == offered);
+        self.branch(id.unwrap_or(offered.id));
+        self.position.id != former
+    }
+
     #[inline]
     pub fn append(&mut self, bytes: &[u8]) {
         if let Some(backlog) = &mut self.backlog {

@@ -136,6 +136,19 @@ impl Reply {
         self.bytes.extend_from_slice(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
     }
 
+    /// RESP2 has no such type, and gets 1 or 0.
+    pub fn boolean(&mut self, value: bool) {
+        if self.is_resp3() {
+            write_line(&mut self.bytes, b'#', if value { b"t" } else { b"f" })
+        } else {
+            self.flag(value)
+        }
+    }
+
+    pub fn big_number(&mut self, digits: &str) {
+        if self.is_resp3() { self.one_line(b'(', digits) } else { self.bulk(digits) }
+    }
+
     pub fn null_array(&mut self) {
         self.bytes.extend_from_slice(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
     }

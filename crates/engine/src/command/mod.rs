@@ -46,6 +46,9 @@ pub const WHEN_SUBSCRIBED: Flags = 1 << 14;
 /// Its arguments can hold a password, so MONITOR and SLOWLOG do not show them.
 pub const SECRET: Flags = 1 << 15;
 
+/// Only for the clients that `enable-debug-command` allows.
+pub const PROTECTED: Flags = 1 << 16;
+
 /// The flags that COMMAND reports, under Redis's names.
 pub const FLAG_NAMES: [(Flags, &str); 12] = [
     (WRITE, "write"),

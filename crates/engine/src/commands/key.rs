@@ -260,7 +260,9 @@ fn flushdb(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn flushall(cx: &mut Context, args: Args) -> Result<()> {
-    flush(cx, args, 0..cx.db.keyspace.databases().len())
+    flush(cx, args, 0..cx.db.keyspace.databases().len())?;
+    cx.status.was_emptied = true;
+    Ok(())
 }
 
 fn swapdb(cx: &mut Context, mut args: Args) -> Result<()> {

@@ -61,11 +61,6 @@ impl Context {
         self.reply.status("QUEUED");
     }
 
-    /// Memory held by the entered client's queued commands.
-    pub fn queued_bytes(&self) -> usize {
-        self.client.transaction.as_ref().map_or(0, |transaction| transaction.queued_bytes)
-    }
-
     pub(crate) fn discard_transaction(&mut self) {
         self.client.transaction = None;
         self.unwatch_all();

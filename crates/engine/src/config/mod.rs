@@ -36,6 +36,10 @@ pub enum Setting {
 /// The old words in names, with the words that replaced them.
 const RENAMED: [(&str, &str); 2] = [("slave", "replica"), ("ziplist", "listpack")];
 
+/// Parts of the names that have had only the new word.
+const NEVER_RENAMED: [&str; 6] =
+    ["announced", "refuse", "allow-replica", "sync-max", "set-max-listpack-", "ignore-disk"];
+
 fn modern_name(name: &[u8]) -> String {
     let name = String::from_utf8_lossy(name).to_ascii_lowercase();
     RENAMED.iter().fold(name, |name, (old, new)| name.replace(old, new))
@@ -72,6 +76,26 @@ impl Setting {
             Setting::Directive(directive) => directive.aliases,
             Setting::Inert(_) => &[],
         }
+    }
+
+    /// Every name that it goes by.
+    pub fn spellings(self) -> Vec<String> {
+        let old =
+            RENAMED.iter().fold(self.name().to_owned(), |name, (old, new)| name.replace(new, old));
+        let is_older = old != self.name()
+            && (self.name().starts_with('z')
+                || !NEVER_RENAMED.iter().any(|part| self.name().contains(part)));
+        self.aliases()
+            .iter()
+            .chain([&self.name()])
+            .map(|name| name.to_string())
+            .chain(is_older.then_some(old))
+            .collect()
+    }
+
+    /// Its value must not reach a log.
+    pub fn is_secret(self) -> bool {
+        matches!(self.name(), "requirepass" | "masterauth" | "cluster-secret")
     }
 
     pub fn is_live(self) -> bool {

@@ -1,0 +1,176 @@
+//! The CONFIG command. A change is applied whole or not at all.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context as _, ensure};
+use redoubt_engine::command::Flags;
+use redoubt_engine::command::prelude::*;
+use redoubt_engine::config::{Config, Setting};
+use redoubt_engine::glob;
+
+use crate::node::{Node, on_node};
+use crate::{log, process, settings};
+
+const FLAGS: Flags = ADMIN | NO_SCRIPT | LOADING_OK | STALE_OK;
+
+pub static GROUP: Group = Group {
+    name: "server",
+    category: Category::empty(),
+    commands: &[Command::parent(
+        "config",
+        &[
+            Command::new("get", -3, FLAGS, get)
+                .doc("pattern...", "Returns the directives that match."),
+            Command::hosted("set", -4, FLAGS | SECRET, on_node!(set))
+                .doc("name value [name value]...", "Changes directives."),
+            Command::hosted("rewrite", 2, FLAGS, on_node!(rewrite))
+                .doc("", "Writes the configuration to its file."),
+            Command::hosted("resetstat", 2, FLAGS, on_node!(resetstat))
+                .doc("", "Sets INFO's counters to zero."),
+        ],
+    )],
+};
+
+/// They say where files are written, which could be anywhere.
+const PROTECTED: [&str; 2] = ["dir", "dbfilename"];
+
+fn get(cx: &mut Context, mut args: Args) -> Result<()> {
+    let mut found = BTreeMap::new();
+    for pattern in args.rest() {
+        if let Some(setting) = Setting::named(pattern) {
+            found.insert(String::from_utf8_lossy(pattern).to_lowercase(), setting);
+        } else {
+            let names = Setting::all().flat_map(|setting| {
+                setting.spellings().into_iter().map(move |name| (name, setting))
+            });
+            found.extend(names.filter(|(name, _)| glob::matches_ignoring_case(pattern, name)));
+        }
+    }
+    cx.reply.map(found.len());
+    for (name, setting) in found {
+        cx.reply.bulk(name);
+        cx.reply.bulk(cx.config.get(setting));
+    }
+    Ok(())
+}
+
+fn refusal(name: &str, problem: impl std::fmt::Display) -> Error {
+    Error::new(format_args!(
+        "CONFIG SET failed (possibly related to argument '{name}') - {problem}"
+    ))
+}
+
+fn set(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
+    if !args.len().is_multiple_of(2) {
+        return Err(Error::SYNTAX);
+    }
+    let (mut new, mut names) = (cx.config.clone(), Vec::new());
+    while let Ok(name) = args.bytes() {
+        let setting = Setting::named(name).ok_or_else(|| {
+            Error::new(format_args!(
+                "Unknown option or number of arguments for CONFIG SET - '{}'",
+                Error::excerpt(name)
+            ))
+        })?;
+        let problem = match setting.name() {
+            _ if !setting.is_live() => Err("can't set immutable config".into()),
+            name if PROTECTED.contains(&name)
+                && !cx.config.enable_protected_configs.allows(&cx.client) =>
+            {
+                Err("can't set protected config".into())
+            }
+            "appendonly" | "dir" | "dbfilename" if cx.status.loading => return Err(Error::LOADING),
+            name if names.contains(&name) => Err("duplicate parameter".into()),
+            _ => new.set(setting, args.bytes()?),
+        };
+        problem.map_err(|problem| refusal(&Error::excerpt(name), problem))?;
+        names.push(setting.name());
+    }
+    let old = std::mem::replace(&mut cx.config, new);
+    let outcome = apply(node, cx, &old);
+    if outcome.is_err() {
+        let attempted = std::mem::replace(&mut cx.config, old);
+        if let Err((_, error)) = apply(node, cx, &attempted) {
+            tracing::warn!("A failed CONFIG SET could not be undone: {error:#}");
+        }
+    }
+    node.update_status(cx);
+    outcome.map_err(|(name, error)| refusal(name, format_args!("{error:#}")))?;
+    cx.reply.ok();
+    Ok(())
+}
+
+type Step = fn(&mut Node, &mut Context) -> anyhow::Result<()>;
+
+/// Makes the differences from `old` take effect. An error comes with the directive that caused it.
+fn apply(
+    node: &mut Node,
+    cx: &mut Context,
+    old: &Config,
+) -> std::result::Result<(), (&'static str, anyhow::Error)> {
+    log::set_level(cx.config.loglevel);
+    let new = &cx.config;
+    let steps: [(&str, bool, Step); 5] = [
+        ("maxclients", new.maxclients > old.maxclients, check_client_limit),
+        ("port", new.port != old.port, rebind),
+        ("bind", new.bind != old.bind, rebind),
+        ("dir", new.dir != old.dir, change_directory),
+        ("appendonly", new.appendonly != old.appendonly, switch_aof),
+    ];
+    let mut due = steps.into_iter().filter(|(_, has_changed, _)| *has_changed);
+    due.try_for_each(|(name, _, step)| step(node, cx).map_err(|error| (name, error)))
+}
+
+fn check_client_limit(_: &mut Node, cx: &mut Context) -> anyhow::Result<()> {
+    let possible = process::make_room_for_clients(cx.config.maxclients);
+    ensure!(
+        possible == cx.config.maxclients,
+        "The operating system is not able to handle the specified number of clients, try with {possible}"
+    );
+    Ok(())
+}
+
+fn rebind(node: &mut Node, cx: &mut Context) -> anyhow::Result<()> {
+    node.listeners.rebind(&cx.config).context("Unable to listen on this port or address")
+}
+
+/// An AOF that is being written stays where it is, and a restart would not find it.
+fn change_directory(node: &mut Node, cx: &mut Context) -> anyhow::Result<()> {
+    let present = std::env::current_dir()?;
+    let moves = std::fs::canonicalize(&cx.config.dir)? != present;
+    ensure!(!moves || !cx.config.cluster_enabled, "a cluster node cannot move while it runs");
+    cx.config.dir = process::enter_directory(&cx.config.dir)?;
+    if moves && node.persistence.aof.is_logging() {
+        node.stop_aof(cx);
+        return switch_aof(node, cx);
+    }
+    Ok(())
+}
+
+fn switch_aof(node: &mut Node, cx: &mut Context) -> anyhow::Result<()> {
+    if cx.config.appendonly {
+        node.restart_aof(cx).context("Unable to turn on AOF")?;
+    } else {
+        node.stop_aof(cx);
+    }
+    Ok(())
+}
+
+fn rewrite(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
+    let path = node
+        .config_file
+        .as_ref()
+        .ok_or(Error::fixed("ERR The server is running without a config file"))?;
+    settings::rewrite(path, &cx.config)
+        .map_err(|error| Error::new(format_args!("Rewriting config file: {error}")))?;
+    cx.reply.ok();
+    Ok(())
+}
+
+fn resetstat(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
+    cx.reset_stats();
+    (node.traffic, node.replication.syncs, node.peak_bytes) = Default::default();
+    (node.persistence.rdb.saves, node.persistence.aof.stats.rewrites) = (0, 0);
+    cx.reply.ok();
+    Ok(())
+}

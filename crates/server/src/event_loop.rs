@@ -1,0 +1,253 @@
+//! The data thread's loop.
+//!
+//! A turn reads every ready connection and runs its requests, does a slice of background work,
+//! writes the AOF, feeds the replicas, and only then writes each connection's replies, once.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use mio::{Events, Poll, Token, Waker};
+use redoubt_engine::config::Config;
+use redoubt_engine::{ClientId, ClientKind, Context};
+use redoubt_replication::HistoryId;
+use redoubt_store::allocator;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook_mio::v1_0::Signals;
+use tracing::{debug, warn};
+
+use crate::background::Background;
+use crate::net::{self, Connection, Connections, InputPool, Listeners, Socket};
+use crate::node::{Node, Traffic};
+use crate::persistence::Persistence;
+use crate::replication::Replication;
+use crate::replies::Replies;
+use crate::requests::Batch;
+use crate::shutdown::Shutdown;
+use crate::{commands, process};
+
+const CHORES_INTERVAL_MS: i64 = 100;
+const ACCEPTS_PER_TURN: usize = 64;
+
+const PROTECTED_MODE_REFUSAL: &[u8] = b"-DENIED This server is in protected mode: it has no password, so it accepts \
+    only connections from its own machine. Set a password with requirepass, or, if the network is trusted, set \
+    protected-mode to no.\r\n";
+
+pub struct Server {
+    pub cx: Context,
+    pub node: Node,
+    pub connections: Connections,
+    pub pool: InputPool,
+    pub batch: Batch,
+    pub replies: Replies,
+    /// Connections that may have input to read or to run.
+    pub scheduled: Vec<ClientId>,
+    poll: Poll,
+    signals: Signals,
+    may_accept: bool,
+    last_chores: i64,
+    chore_rounds: u64,
+}
+
+impl Server {
+    pub fn start(config: Config, config_file: Option<PathBuf>) -> Result<Server> {
+        let poll = Poll::new()?;
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+        poll.registry().register(&mut signals, net::SIGNALS, mio::Interest::READABLE)?;
+        let listeners = Listeners::open(&config, poll.registry().try_clone()?)?;
+        let seed = getrandom::u64()
+            .map_err(|error| anyhow::anyhow!("There is no random source: {error}"))?;
+        let mut cx = Context::new(config, commands::table(), seed, process::stopwatch);
+        cx.set_time(process::unix_nanos());
+        let mut node = Node {
+            persistence: Persistence::new(&cx),
+            replication: Replication::new(&mut cx),
+            shutdown: Shutdown::default(),
+            listeners,
+            background: Background::new(Waker::new(poll.registry(), net::WAKER)?)?,
+            traffic: Traffic::default(),
+            config_file,
+            run_id: HistoryId::random(&mut cx.random),
+            started_at: cx.now(),
+            startup_bytes: allocator::used_bytes(),
+            peak_bytes: 0,
+        };
+        node.begin_loading(&mut cx)?;
+        let (connections, pool, batch, replies, scheduled) = Default::default();
+        let (may_accept, last_chores, chore_rounds) = (true, 0, 0);
+        Ok(Server {
+            cx,
+            node,
+            connections,
+            pool,
+            batch,
+            replies,
+            scheduled,
+            poll,
+            signals,
+            may_accept,
+            last_chores,
+            chore_rounds,
+        })
+    }
+
+    pub fn run(&mut self) -> Result<()> {
+        let mut events = Events::with_capacity(1024);
+        let mut wake_at = 0;
+        while !self.node.shutdown.is_complete() {
+            let timeout = Duration::from_millis(
+                (wake_at - self.cx.now()).clamp(0, CHORES_INTERVAL_MS) as u64,
+            );
+            match self.poll.poll(&mut events, Some(timeout)) {
+                Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+                    return Err(error.into());
+                }
+                _ => self.cx.set_time(process::unix_nanos()),
+            }
+            events.iter().for_each(|event| self.note(event));
+            wake_at = self.turn()?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn note(&mut self, event: &mio::event::Event) {
+        match event.token() {
+            net::WAKER => {}
+            net::LISTENERS => self.may_accept = true,
+            net::SIGNALS => {
+                for signal in self.signals.pending().filter(|signal| *signal != SIGHUP) {
+                    self.node.on_signal(&mut self.cx, signal);
+                }
+            }
+            Token(index) => {
+                let Some(connection) = self.connections.at(index) else { return };
+                let client = connection.client;
+                if !connection.output.is_empty() {
+                    self.cx.clients.notify(client);
+                }
+                connection.writable |= event.is_writable();
+                connection.hung_up |= event.is_read_closed() || event.is_error();
+                connection.readable |= event.is_readable() || connection.hung_up;
+                if connection.readable {
+                    self.schedule(client);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    pub fn schedule(&mut self, client: ClientId) {
+        if let Some(connection) = self.connections.get(client)
+            && !std::mem::replace(&mut connection.scheduled, true)
+        {
+            self.scheduled.push(client);
+        }
+    }
+
+    /// Returns the time of the next turn, unless an event comes sooner.
+    fn turn(&mut self) -> Result<i64> {
+        self.node.traffic.turns += 1;
+        // Before requests, so that a server with little to load is ready for its first one.
+        let mut is_busy = self.node.drive_loading(&mut self.cx)?;
+        if self.may_accept && !self.node.persistence.is_loading_briefly(&self.cx) {
+            is_busy |= self.accept_some();
+        }
+        self.cx.clients.take_resumed().into_iter().for_each(|client| self.schedule(client));
+        self.serve_scheduled();
+        if !(0..CHORES_INTERVAL_MS).contains(&(self.cx.now() - self.last_chores)) {
+            self.do_chores();
+        }
+        self.adopt_primary_link();
+        let (node, cx) = (&mut self.node, &mut self.cx);
+        let mut wake_at = cx.tick(node).min(self.last_chores + CHORES_INTERVAL_MS);
+        node.drain_effects(cx);
+        is_busy |= node.drive_persistence(cx);
+        wake_at = wake_at.min(node.drive_replication(cx));
+        is_busy |= self.feed_replicas();
+        self.send_replies();
+        let (node, cx) = (&mut self.node, &mut self.cx);
+        node.drive_shutdown(cx);
+        cx.status.uncounted_bytes =
+            node.replication.excess_bytes(cx) + node.persistence.aof.buffered_bytes();
+        if let Some(garbage) = cx.take_garbage() {
+            node.background.free(garbage);
+        }
+        is_busy |= !self.scheduled.is_empty() || cx.needs_tick() || !cx.effects.is_empty();
+        Ok(if is_busy { 0 } else { wake_at })
+    }
+
+    fn do_chores(&mut self) {
+        self.last_chores = self.cx.now();
+        self.chore_rounds += 1;
+        // Accepting may have failed for want of descriptors, and no new event will say so.
+        self.may_accept = true;
+        let (node, cx) = (&mut self.node, &mut self.cx);
+        node.peak_bytes = node.peak_bytes.max(allocator::used_bytes());
+        node.traffic.sample(cx);
+        node.persistence_chores(cx);
+        node.replication_chores(cx);
+        node.update_status(cx);
+        if self.chore_rounds.is_multiple_of(10) {
+            self.review_connections();
+        }
+    }
+
+    /// Returns whether more are waiting.
+    fn accept_some(&mut self) -> bool {
+        for _ in 0..ACCEPTS_PER_TURN {
+            match self.node.listeners.accept() {
+                Ok(Some(socket)) => {
+                    if let Err(error) = self.welcome(socket) {
+                        debug!("A new connection failed: {error}");
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                outcome => {
+                    if let Err(error) = outcome {
+                        warn!("Cannot accept a connection: {error}");
+                    }
+                    self.may_accept = false;
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    fn welcome(&mut self, mut socket: Socket) -> io::Result<()> {
+        let peer = socket.peer()?;
+        let refusal = if self.cx.clients.count() >= self.cx.config.maxclients {
+            &b"-ERR max number of clients reached\r\n"[..]
+        } else if self.cx.config.protected_mode
+            && !self.cx.requires_authentication()
+            && !peer.is_local
+        {
+            PROTECTED_MODE_REFUSAL
+        } else {
+            self.node.traffic.connections += 1;
+            debug!("Accepted {}", peer.address);
+            return self.add_connection(socket, ClientKind::Normal).map(drop);
+        };
+        self.node.traffic.rejected_connections += 1;
+        socket.write_all(refusal)
+    }
+
+    pub fn add_connection(&mut self, mut socket: Socket, kind: ClientKind) -> io::Result<ClientId> {
+        socket.tune(self.cx.config.tcp_keepalive)?;
+        let client = self.cx.connect(kind, socket.peer()?);
+        socket
+            .register(self.poll.registry(), Token(client.index))
+            .inspect_err(|_| self.cx.disconnect(client))?;
+        self.connections.insert(Connection::new(client, socket));
+        Ok(client)
+    }
+
+    pub fn close(&mut self, client: ClientId) {
+        if self.connections.remove(client).is_some() {
+            self.node.forget_client(&mut self.cx, client);
+            self.cx.disconnect(client);
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! A node: the engine and the protocols, driven with sockets, files and timers.
+//!
+//! One thread owns the data and runs [`event_loop`]. Other threads only encode, load, sync and free.
+
+mod background;
+mod commands;
+mod event_loop;
+mod log;
+mod net;
+mod node;
+mod persistence;
+mod process;
+pub mod reference;
+mod replication;
+mod replies;
+mod requests;
+mod settings;
+mod shutdown;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::Context as _;
+use redoubt_store::allocator::Counting;
+use settings::{Invocation, Settings};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// Runs a server with `redis-server`'s arguments, until it is shut down.
+pub fn run(arguments: Vec<OsString>) -> ExitCode {
+    let outcome = match Invocation::parse(arguments) {
+        Ok(Invocation::Print(text)) => {
+            println!("{text}");
+            Ok(())
+        }
+        Ok(Invocation::Serve(settings)) => serve(*settings),
+        Err(error) => Err(error),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            log::fatal(&format!("{error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn serve(Settings { mut config, file }: Settings) -> anyhow::Result<()> {
+    redoubt_store::allocator::choose_data_thread();
+    config.dir = process::enter_directory(&config.dir)
+        .with_context(|| format!("Cannot use dir {:?}", config.dir))?;
+    log::start(&config)?;
+    let _pid_file = process::settle(&mut config)?;
+    tracing::info!(
+        "Redoubt {VERSION} is starting. PID: {}, port: {}",
+        std::process::id(),
+        config.port
+    );
+    let mut server = event_loop::Server::start(config, file)?;
+    let outcome = server.run();
+    // The kernel frees a large keyspace far sooner than its destructor would.
+    std::mem::forget(server);
+    outcome
+}

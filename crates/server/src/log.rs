@@ -1,0 +1,96 @@
+//! The log, in the line format that tools for Redis read.
+
+use std::fs::OpenOptions;
+use std::io::{self, Write};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
+use std::{fmt, process};
+
+use anyhow::Context as _;
+use redoubt_engine::config::{Config, LogLevel};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::registry::LookupSpan;
+
+static LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
+static IS_REPLICA: AtomicBool = AtomicBool::new(false);
+static GOES_TO_STDOUT: AtomicBool = AtomicBool::new(false);
+
+pub fn start(config: &Config) -> anyhow::Result<()> {
+    set_level(config.loglevel);
+    GOES_TO_STDOUT.store(config.logfile.is_empty(), Relaxed);
+    let path =
+        (!config.logfile.is_empty()).then(|| std::path::absolute(&config.logfile)).transpose()?;
+    // Opening it for each line lets it be rotated without a signal.
+    let open = move || -> io::Result<Box<dyn Write>> {
+        Ok(match &path {
+            Some(path) => Box::new(OpenOptions::new().append(true).create(true).open(path)?),
+            None => Box::new(io::stdout()),
+        })
+    };
+    open().with_context(|| format!("Cannot open the logfile {:?}", config.logfile))?;
+    let lines = tracing_subscriber::fmt::layer()
+        .log_internal_errors(false)
+        .event_format(RedisLine)
+        .with_writer(move || open().unwrap_or_else(|_| Box::new(io::sink())))
+        .with_filter(dynamic_filter_fn(|event, _| {
+            level_and_mark(event.level()).0 as u8 >= LEVEL.load(Relaxed)
+        }));
+    Ok(tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines))?)
+}
+
+pub fn set_level(level: LogLevel) {
+    LEVEL.store(level as u8, Relaxed);
+}
+
+pub fn set_is_replica(is_replica: bool) {
+    IS_REPLICA.store(is_replica, Relaxed);
+}
+
+/// Reports why the server stops, where whoever started it will see it.
+pub fn fatal(message: &str) {
+    tracing::error!("{message}");
+    if !GOES_TO_STDOUT.load(Relaxed) || LEVEL.load(Relaxed) == LogLevel::Nothing as u8 {
+        _ = writeln!(io::stderr(), "{message}");
+    }
+}
+
+fn level_and_mark(level: &Level) -> (LogLevel, char) {
+    match *level {
+        Level::TRACE => (LogLevel::Debug, '.'),
+        Level::DEBUG => (LogLevel::Verbose, '-'),
+        Level::INFO => (LogLevel::Notice, '*'),
+        _ => (LogLevel::Warning, '#'),
+    }
+}
+
+struct RedisLine;
+
+impl<S, N> FormatEvent<S, N> for RedisLine
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<S, N>,
+        mut line: Writer,
+        event: &Event,
+    ) -> fmt::Result {
+        let mut message = String::new();
+        context.format_fields(Writer::new(&mut message), event)?;
+        let role = if IS_REPLICA.load(Relaxed) { 'S' } else { 'M' };
+        let time = jiff::Timestamp::now().strftime("%d %b %Y %H:%M:%S%.3f");
+        let mark = level_and_mark(event.metadata().level()).1;
+        // A client's text must not be able to start a line of its own.
+        writeln!(
+            line,
+            "{}:{role} {time} {mark} {}",
+            process::id(),
+            message.replace(char::is_control, " ")
+        )
+    }
+}

@@ -1,0 +1,126 @@
+//! The sockets that clients connect to.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::PathBuf;
+use std::{fs, io};
+
+use anyhow::{Context as _, Result, bail};
+use mio::net::{TcpListener, UnixListener};
+use mio::{Interest, Registry};
+use redoubt_engine::config::Config;
+use socket2::{Domain, Type};
+
+use super::{LISTENERS, Socket};
+
+/// All share one token, since there are few of them.
+pub struct Listeners {
+    registry: Registry,
+    tcp: Vec<TcpListener>,
+    unix: Option<(UnixListener, PathBuf)>,
+}
+
+impl Listeners {
+    pub fn open(config: &Config, registry: Registry) -> Result<Listeners> {
+        let mut listeners = Listeners { registry, tcp: Vec::new(), unix: None };
+        listeners.rebind(config)?;
+        if !config.unixsocket.is_empty() {
+            let opened = listeners.open_unix(config);
+            opened.with_context(|| {
+                format!("Cannot listen on the Unix socket {}", config.unixsocket)
+            })?;
+        }
+        if listeners.tcp.is_empty() && listeners.unix.is_none() {
+            bail!("There is nothing to listen on: set port and bind, or unixsocket");
+        }
+        Ok(listeners)
+    }
+
+    /// Replaces the TCP listeners. After an error there are none.
+    pub fn rebind(&mut self, config: &Config) -> Result<()> {
+        self.tcp.clear();
+        let mut bound = bind_all(config, config.port)?;
+        for listener in &mut bound {
+            self.registry.register(listener, LISTENERS, Interest::READABLE)?;
+        }
+        self.tcp = bound;
+        Ok(())
+    }
+
+    fn open_unix(&mut self, config: &Config) -> io::Result<()> {
+        let path = &config.unixsocket;
+        if fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket()) {
+            fs::remove_file(path)?;
+        }
+        let mut listener = UnixListener::bind(path)?;
+        if config.unixsocketperm.0 != 0 {
+            fs::set_permissions(path, fs::Permissions::from_mode(config.unixsocketperm.0))?;
+        }
+        self.registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
+        self.unix = Some((listener, std::path::absolute(path)?));
+        Ok(())
+    }
+
+    /// The next waiting connection on any listener.
+    pub fn accept(&self) -> io::Result<Option<Socket>> {
+        let tcp = self
+            .tcp
+            .iter()
+            .map(|listener| listener.accept().map(|(stream, _)| Socket::Tcp(stream)));
+        let unix = self
+            .unix
+            .iter()
+            .map(|(listener, _)| listener.accept().map(|(stream, _)| Socket::Unix(stream)));
+        tcp.chain(unix)
+            .find(
+                |result| !matches!(result, Err(error) if error.kind() == io::ErrorKind::WouldBlock),
+            )
+            .transpose()
+    }
+
+    pub fn close(&mut self) {
+        self.tcp.clear();
+        if let Some((_, path)) = self.unix.take() {
+            _ = fs::remove_file(path);
+        }
+    }
+}
+
+/// Listens on `port` at each address of the `bind` directive. Port 0 gives no listeners.
+pub fn bind_all(config: &Config, port: u16) -> Result<Vec<TcpListener>> {
+    let mut listeners = Vec::new();
+    for name in config.bind.iter().filter(|_| port != 0) {
+        let host = name.trim_start_matches('-');
+        match bind(host, port, config.tcp_backlog) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                bail!("Failed listening on port {port} at {host}: the port is already in use")
+            }
+            Err(error) if name.starts_with('-') => {
+                tracing::debug!("Not listening on {host}: {error}")
+            }
+            Err(error) => bail!("Failed listening on port {port} at {host}: {error}"),
+        }
+    }
+    Ok(listeners)
+}
+
+fn bind(host: &str, port: u16, backlog: u32) -> io::Result<TcpListener> {
+    let address = match host {
+        "*" => SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), port),
+        "::*" => SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), port),
+        _ => (host, port)
+            .to_socket_addrs()?
+            .min_by_key(SocketAddr::is_ipv6)
+            .ok_or(io::ErrorKind::AddrNotAvailable)?,
+    };
+    let socket =
+        socket2::Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(backlog as i32)?;
+    Ok(TcpListener::from_std(socket.into()))
+}

@@ -1,0 +1,84 @@
+//! Replies that could not be sent at once: the socket was full, or the disk is not there yet.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice, Write};
+
+use redoubt_engine::config::OutputLimit;
+
+const JOIN_BELOW_BYTES: usize = 64 * 1024;
+const PARTS_PER_WRITE: usize = 16;
+
+/// A point in the server's writes. A reply that may show them is held until they are safe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Barrier(pub u64);
+
+#[derive(Default)]
+pub struct Output {
+    chunks: VecDeque<(Barrier, Vec<u8>)>,
+    /// How much of the first chunk has gone.
+    sent: usize,
+    len: usize,
+    over_soft_limit_since: Option<i64>,
+}
+
+impl Output {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Takes `bytes[sent..]`. `sent` must be zero unless the queue is empty.
+    pub fn push(&mut self, bytes: &mut Vec<u8>, sent: usize, barrier: Barrier) {
+        if sent == bytes.len() {
+            return *bytes = Vec::new();
+        }
+        self.len += bytes.len() - sent;
+        match self.chunks.back_mut() {
+            Some((last_barrier, last))
+                if *last_barrier == barrier && last.len() + bytes.len() < JOIN_BELOW_BYTES =>
+            {
+                last.append(bytes);
+            }
+            _ => {
+                self.sent += sent;
+                self.chunks.push_back((barrier, std::mem::take(bytes)));
+            }
+        }
+    }
+
+    /// Whether the next bytes wait for a barrier after `passed`.
+    pub fn is_held(&self, passed: Barrier) -> bool {
+        self.chunks.front().is_some_and(|(barrier, _)| *barrier > passed)
+    }
+
+    /// Writes once, and returns how many bytes went.
+    pub fn write_to(&mut self, socket: &mut impl Write, passed: Barrier) -> io::Result<usize> {
+        let free =
+            self.chunks.iter().take(PARTS_PER_WRITE).take_while(|(barrier, _)| *barrier <= passed);
+        let mut parts: Vec<_> = free.map(|(_, bytes)| IoSlice::new(bytes)).collect();
+        let Some(first) = parts.first_mut() else { return Ok(0) };
+        first.advance(self.sent);
+        let written = socket.write_vectored(&parts)?;
+        self.len -= written;
+        self.sent += written;
+        while let Some((_, bytes)) = self.chunks.pop_front_if(|(_, bytes)| bytes.len() <= self.sent)
+        {
+            self.sent -= bytes.len();
+        }
+        Ok(written)
+    }
+
+    pub fn breaks(&mut self, limit: OutputLimit, now: i64) -> bool {
+        let is_over = |limit_bytes| limit_bytes > 0 && self.len >= limit_bytes;
+        let (over_hard, over_soft) = (is_over(limit.hard_bytes), is_over(limit.soft_bytes));
+        self.over_soft_limit_since = over_soft.then(|| self.over_soft_limit_since.unwrap_or(now));
+        over_hard
+            || self
+                .over_soft_limit_since
+                .is_some_and(|since| now - since > i64::from(limit.soft_seconds) * 1000)
+    }
+}

@@ -1,0 +1,101 @@
+//! A client's socket, of any kind.
+
+use std::io::{self, IoSlice, Read, Write};
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use mio::net::{TcpStream, UnixStream};
+use mio::{Interest, Registry, Token};
+use redoubt_engine::Peer;
+use socket2::{SockRef, TcpKeepalive};
+
+pub enum Socket {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+}
+
+impl Socket {
+    pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        match self {
+            Socket::Tcp(stream) => registry.register(stream, token, interest),
+            Socket::Unix(stream) => registry.register(stream, token, interest),
+        }
+    }
+
+    pub fn tune(&self, keepalive_seconds: u32) -> io::Result<()> {
+        let Socket::Tcp(stream) = self else { return Ok(()) };
+        stream.set_nodelay(true)?;
+        if keepalive_seconds > 0 {
+            // The kernel takes no more than this.
+            let idle = Duration::from_secs(keepalive_seconds.min(i16::MAX as u32).into());
+            let interval = (idle / 3).max(Duration::from_secs(1));
+            SockRef::from(stream).set_tcp_keepalive(
+                &TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3),
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn peer(&self) -> io::Result<Peer> {
+        Ok(match self {
+            Socket::Tcp(stream) => {
+                let canonical = |address: SocketAddr| {
+                    SocketAddr::new(address.ip().to_canonical(), address.port())
+                };
+                let (remote, local) =
+                    (canonical(stream.peer_addr()?), canonical(stream.local_addr()?));
+                Peer {
+                    address: remote.to_string(),
+                    local_address: local.to_string(),
+                    descriptor: stream.as_raw_fd(),
+                    is_local: remote.ip().is_loopback(),
+                }
+            }
+            Socket::Unix(stream) => {
+                let address = format!(
+                    "{}:0",
+                    stream.local_addr()?.as_pathname().unwrap_or("".as_ref()).display()
+                );
+                Peer {
+                    local_address: address.clone(),
+                    address,
+                    descriptor: stream.as_raw_fd(),
+                    is_local: true,
+                }
+            }
+        })
+    }
+}
+
+impl Read for Socket {
+    #[inline]
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Socket::Tcp(stream) => stream.read(buffer),
+            Socket::Unix(stream) => stream.read(buffer),
+        }
+    }
+}
+
+impl Write for Socket {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Socket::Tcp(stream) => stream.write(bytes),
+            Socket::Unix(stream) => stream.write(bytes),
+        }
+    }
+
+    fn write_vectored(&mut self, parts: &[IoSlice]) -> io::Result<usize> {
+        match self {
+            Socket::Tcp(stream) => stream.write_vectored(parts),
+            Socket::Unix(stream) => stream.write_vectored(parts),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! The server's state outside the engine and the connections. Hosted commands work on this.
+
+use std::any::Any;
+use std::path::PathBuf;
+
+use redoubt_engine::{Admission, Context, Host, Result, Routing};
+use redoubt_replication::HistoryId;
+
+use crate::background::Background;
+use crate::net::Listeners;
+use crate::persistence::Persistence;
+use crate::replication::Replication;
+use crate::shutdown::Shutdown;
+
+pub struct Node {
+    pub persistence: Persistence,
+    pub replication: Replication,
+    pub shutdown: Shutdown,
+    pub listeners: Listeners,
+    pub background: Background,
+    pub traffic: Traffic,
+    pub config_file: Option<PathBuf>,
+    pub run_id: HistoryId,
+    pub started_at: i64,
+    /// `used_memory` before any data was loaded, and the most that it has been.
+    pub startup_bytes: usize,
+    pub peak_bytes: usize,
+}
+
+/// Counters that CONFIG RESETSTAT clears.
+#[derive(Default)]
+pub struct Traffic {
+    pub connections: u64,
+    pub rejected_connections: u64,
+    pub input_bytes: u64,
+    pub output_bytes: u64,
+    pub replication_input_bytes: u64,
+    pub replication_output_bytes: u64,
+    pub reads: u64,
+    pub writes: u64,
+    pub turns: u64,
+    pub input_limit_disconnections: u64,
+    pub output_limit_disconnections: u64,
+    /// The time, and the commands, input and output until then, over the last moments.
+    pub samples: std::collections::VecDeque<(i64, [u64; 3])>,
+}
+
+impl Traffic {
+    pub fn sample(&mut self, cx: &Context) {
+        const KEPT: usize = 16;
+        self.samples.truncate(KEPT - 1);
+        self.samples
+            .push_front((cx.now(), [cx.stats.total_calls(), self.input_bytes, self.output_bytes]));
+    }
+
+    /// Commands, input bytes and output bytes per second.
+    pub fn rates(&self) -> [f64; 3] {
+        let Some(((end, last), (start, first))) = self.samples.front().zip(self.samples.back())
+        else {
+            return [0.0; 3];
+        };
+        std::array::from_fn(|index| {
+            last[index].saturating_sub(first[index]) as f64 * 1000.0 / (end - start).max(1) as f64
+        })
+    }
+}
+
+/// Makes a `fn(&mut Node, &mut Context, Args)` the handler of a `Command::hosted`.
+macro_rules! on_node {
+    ($handler:expr) => {
+        |host, cx, args| $handler($crate::node::Node::of(host), cx, args)
+    };
+}
+
+pub(crate) use on_node;
+
+impl Node {
+    pub fn of(host: &mut dyn Host) -> &mut Node {
+        (host as &mut dyn Any)
+            .downcast_mut()
+            .expect("this server's commands are hosted by its node")
+    }
+
+    /// Hands the effects of finished commands to the AOF's buffer and to the replication stream.
+    pub fn drain_effects(&mut self, cx: &mut Context) {
+        if cx.effects.is_empty() {
+            return;
+        }
+        cx.effects.drain(|effect| {
+            self.persistence.aof.append(effect);
+            self.replication.append(effect);
+        });
+    }
+
+    /// Tells the engine what follows from the state of the disk and of replication.
+    pub fn update_status(&self, cx: &mut Context) {
+        cx.effects.wanted = self.persistence.aof.is_logging() || self.replication.records_effects();
+        cx.status.role = self.replication.role();
+        cx.status.loading = self.persistence.is_loading();
+        cx.status.write_refusal =
+            self.persistence.write_refusal(cx).or_else(|| self.replication.write_refusal(cx));
+        crate::log::set_is_replica(self.replication.is_replica());
+        cx.refresh();
+    }
+}
+
+impl Host for Node {
+    fn route(&mut self, _: &mut Context, _: Routing) -> Result<Admission> {
+        Ok(Admission::Now)
+    }
+
+    fn broadcast(&mut self, _: &[u8], _: &[u8], _: bool) {}
+}

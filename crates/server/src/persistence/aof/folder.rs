@@ -1,0 +1,218 @@
+//! The AOF's folder: its manifest, and the files that it lists.
+//!
+//! The manifest is replaced whole, and only names files that are already durable, so a crash at
+//! any moment leaves a set that loads.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use redoubt_engine::config::Config;
+use redoubt_formats::aof::{Manifest, Part};
+use tracing::info;
+
+use crate::persistence::Draft;
+use crate::persistence::draft::{at, sync_folder_of};
+
+pub struct Folder {
+    path: PathBuf,
+    stem: String,
+    manifest: Manifest,
+}
+
+impl Folder {
+    /// Reads the manifest. A single file from before Redis 7 is moved in as the base.
+    pub fn open(config: &Config) -> io::Result<Folder> {
+        let path = Path::new(&config.dir).join(&config.appenddirname);
+        let mut folder =
+            Folder { path, stem: config.appendfilename.clone(), manifest: Manifest::default() };
+        let manifest_path = folder.manifest_path();
+        match fs::read(&manifest_path) {
+            Ok(bytes) => {
+                folder.manifest = Manifest::parse(&bytes)
+                    .map_err(|error| at(&manifest_path, io::Error::other(error)))?
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(at(&manifest_path, error)),
+        }
+        folder.adopt_single_file(&Path::new(&config.dir).join(&config.appendfilename))?;
+        folder.check_nothing_is_orphaned()?;
+        Ok(folder)
+    }
+
+    fn adopt_single_file(&mut self, old: &Path) -> io::Result<()> {
+        let base = Part { name: self.stem.clone(), sequence: 1 };
+        let new = self.path_of(&base);
+        let was_interrupted = self.manifest.base.as_ref() == Some(&base) && !new.exists();
+        if !old.is_file() || (self.has_data() && !was_interrupted) {
+            return Ok(());
+        }
+        self.create()?;
+        self.save(Manifest { base: Some(base), ..self.manifest.clone() })?;
+        fs::rename(old, &new).map_err(|error| at(old, error))?;
+        info!("Moved the old-style AOF {} into {}", old.display(), self.path.display());
+        sync_folder_of(&new).and_then(|()| sync_folder_of(old))
+    }
+
+    /// Starting afresh beside logs whose manifest is gone would overwrite them.
+    fn check_nothing_is_orphaned(&self) -> io::Result<()> {
+        if self.has_data() || !self.is_current() {
+            return Ok(());
+        }
+        let is_part = |name: &str| {
+            name.starts_with(&format!("{}.", self.stem))
+                && (name.contains(".base.") || name.contains(".incr."))
+        };
+        let mut entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        match entries.find(|entry| is_part(&entry.file_name().to_string_lossy())) {
+            None => Ok(()),
+            Some(entry) => Err(io::Error::other(format!(
+                "{} exists but its manifest {} does not. Restore the manifest, or move the folder away to start without it",
+                entry.path().display(),
+                self.manifest_path().display()
+            ))),
+        }
+    }
+
+    fn create(&self) -> io::Result<()> {
+        fs::create_dir_all(&self.path).map_err(|error| at(&self.path, error))?;
+        sync_folder_of(&self.path)
+    }
+
+    fn manifest_path(&self) -> PathBuf {
+        self.path.join(format!("{}.manifest", self.stem))
+    }
+
+    fn behind_marker(&self) -> PathBuf {
+        self.path.join(format!("{}.behind", self.stem))
+    }
+
+    pub fn path_of(&self, part: &Part) -> PathBuf {
+        self.path.join(&part.name)
+    }
+
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    pub fn has_data(&self) -> bool {
+        self.manifest.parts().next().is_some()
+    }
+
+    /// Whether the listed files had every write until the server stopped.
+    pub fn is_current(&self) -> bool {
+        !self.behind_marker().exists()
+    }
+
+    /// Records that the listed files no longer follow the data, until the next rewrite.
+    pub fn mark_behind(&self) -> io::Result<()> {
+        self.create()?;
+        File::create(self.behind_marker()).map_err(|error| at(&self.path, error))?;
+        sync_folder_of(&self.behind_marker())
+    }
+
+    /// The bytes in the base, and in all listed files.
+    pub fn sizes(&self) -> (u64, u64) {
+        let size = |part: &Part| self.path_of(part).metadata().map_or(0, |metadata| metadata.len());
+        (self.manifest.base.as_ref().map_or(0, size), self.manifest.parts().map(size).sum())
+    }
+
+    fn save(&mut self, manifest: Manifest) -> io::Result<()> {
+        let mut draft = Draft::create(&self.manifest_path())?;
+        io::Write::write_all(&mut draft, manifest.to_string().as_bytes())?;
+        draft.sync()?;
+        let published = draft.publish();
+        // After a failure either manifest may be the one on disk. The one that is visible is followed.
+        if published.is_ok()
+            || fs::read(self.manifest_path())
+                .is_ok_and(|bytes| bytes == manifest.to_string().as_bytes())
+        {
+            self.manifest = manifest;
+        }
+        published
+    }
+
+    /// Creates the next log, which the manifest does not list yet.
+    pub fn create_log(&self) -> io::Result<(Part, File)> {
+        let sequence = self.manifest.logs.last().map_or(0, |last| last.sequence) + 1;
+        let part = Part { name: format!("{}.{sequence}.incr.aof", self.stem), sequence };
+        let path = self.path_of(&part);
+        _ = fs::remove_file(&path);
+        let file = File::options()
+            .append(true)
+            .create_new(true)
+            .open(&path)
+            .map_err(|error| at(&path, error))?;
+        Ok((part, file))
+    }
+
+    /// Creates the next log, and lists it after the others.
+    pub fn add_log(&mut self) -> io::Result<(Part, File)> {
+        let (part, file) = self.create_log()?;
+        sync_folder_of(&self.path_of(&part))?;
+        let mut manifest = self.manifest.clone();
+        manifest.logs.push(part.clone());
+        self.save(manifest)?;
+        Ok((part, file))
+    }
+
+    /// Opens the last log to go on with it.
+    pub fn continue_log(&mut self) -> io::Result<File> {
+        self.remove_leftovers();
+        let Some(last) = self.manifest.logs.last().map(|last| self.path_of(last)) else {
+            return Ok(self.add_log()?.1);
+        };
+        File::options().append(true).open(&last).map_err(|error| at(&last, error))
+    }
+
+    pub fn next_base(&self) -> Part {
+        let sequence = self.manifest.base.as_ref().map_or(0, |base| base.sequence) + 1;
+        Part { name: format!("{}.{sequence}.base.rdb", self.stem), sequence }
+    }
+
+    /// Makes a synced draft the base, followed by `log` alone, and removes the files that they replace.
+    pub fn replace_base(&mut self, draft: Draft, base: Part, log: Option<Part>) -> io::Result<()> {
+        draft.publish()?;
+        let is_continued = log.is_some();
+        let old = self.manifest.clone();
+        self.save(Manifest {
+            base: Some(base),
+            logs: log.into_iter().collect(),
+            history: Vec::new(),
+        })?;
+        if is_continued && fs::remove_file(self.behind_marker()).is_ok() {
+            sync_folder_of(&self.behind_marker())?;
+        }
+        for part in old.parts().chain(&old.history).filter(|part| !self.lists(&part.name)) {
+            _ = fs::remove_file(self.path_of(part));
+        }
+        Ok(())
+    }
+
+    fn lists(&self, name: &str) -> bool {
+        self.manifest.parts().any(|part| part.name == name)
+    }
+
+    /// Removes what a crash during a rewrite left behind: drafts, and files from before the base.
+    pub fn remove_leftovers(&self) {
+        Draft::remove_leftovers(&self.path, &format!("{}.", self.stem));
+        let first_log = self.manifest.logs.first().map_or(0, |log| log.sequence);
+        let base = self.manifest.base.as_ref().map_or(0, |base| base.sequence);
+        for entry in fs::read_dir(&self.path).into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let numbered =
+                name.strip_prefix(&format!("{}.", self.stem)).and_then(|rest| rest.split_once('.'));
+            let is_replaced = match numbered.map(|(sequence, kind)| (sequence.parse::<u64>(), kind))
+            {
+                Some((Ok(sequence), "incr.aof")) => sequence < first_log,
+                Some((Ok(sequence), "base.rdb" | "base.aof")) => sequence < base,
+                _ => false,
+            };
+            if (is_replaced || self.manifest.history.iter().any(|part| part.name == name))
+                && !self.lists(&name)
+            {
+                _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+}

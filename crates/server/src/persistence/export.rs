@@ -1,0 +1,236 @@
+//! A snapshot on its way out as an RDB: to a file, to the AOF's base or to a replica.
+//!
+//! The data thread walks the keyspace in slices, and another thread encodes and writes. The queue
+//! between them is short, so a slow sink slows the walk and not the clients.
+
+use std::io::{self, Write};
+use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use redoubt_engine::{Context, REDIS_VERSION};
+use redoubt_formats::rdb::{Options, Writer};
+use redoubt_replication::{HistoryId, Position};
+use redoubt_store::{Batch, SnapshotId, SnapshotScope, SnapshotStep, allocator};
+
+use crate::VERSION;
+use crate::background::{Background, Task};
+
+pub(super) const EMPTY_START_FIELD: &str = "redoubt-empty-start";
+const QUEUED_BATCHES: usize = 8;
+/// Old values that writes have handed over, from which the walk takes more than a step each turn.
+const HURRY_BYTES: usize = 1 << 20;
+
+/// What an RDB says about itself, before its keys.
+#[derive(Default)]
+pub struct Header {
+    /// The position of the data, and the database that its stream has selected.
+    pub position: Option<(Position, usize)>,
+    /// The run id of a primary that started with no keys.
+    pub empty_start: Option<HistoryId>,
+    pub is_aof_base: bool,
+    pub without_keys: bool,
+}
+
+pub enum Progress<T> {
+    /// Another slice can be done at once.
+    Busy,
+    /// The other thread will wake the loop.
+    Waiting,
+    Done(io::Result<T>),
+}
+
+/// Whether the export is still wanted. Its last step holds this, so that a cancelled one never
+/// replaces a newer file.
+#[derive(Clone)]
+pub struct Permit(Arc<Mutex<bool>>);
+
+impl Permit {
+    pub fn commit<T>(&self, step: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        match self.0.lock() {
+            Ok(wanted) if *wanted => step(),
+            _ => Err(cancelled()),
+        }
+    }
+}
+
+fn cancelled() -> io::Error {
+    io::Error::other("the snapshot was cancelled")
+}
+
+pub struct Export<T> {
+    snapshot: Option<SnapshotId>,
+    /// `None` marks the end. A queue that closes without it means that the export was cancelled.
+    queue: SyncSender<Option<Batch>>,
+    unsent: Option<Option<Batch>>,
+    task: Task<T>,
+    permit: Permit,
+    pub keys_done: usize,
+    pub keys_total: usize,
+    pub started_at: i64,
+}
+
+impl<T: Send + 'static> Export<T> {
+    /// Takes the snapshot at this moment. `open` and `finish` run on the other thread.
+    pub fn start<W: Write>(
+        cx: &mut Context,
+        background: &Background,
+        header: Header,
+        open: impl FnOnce() -> io::Result<W> + Send + 'static,
+        finish: impl FnOnce(W, &Permit) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<Export<T>> {
+        let scope =
+            if header.without_keys { SnapshotScope::Slots(&[]) } else { SnapshotScope::Everything };
+        let snapshot = cx.db.keyspace.begin_snapshot(scope);
+        let snapshot = snapshot.ok_or_else(|| {
+            io::Error::new(io::ErrorKind::ResourceBusy, "too many snapshots are running")
+        })?;
+        let (queue, batches) = mpsc::sync_channel(QUEUED_BATCHES);
+        let permit = Permit(Arc::new(Mutex::new(true)));
+        let encoder = Encoder::new(cx, &header, background.clone());
+        let thread_permit = permit.clone();
+        let task = background
+            .spawn("snapshot", move || finish(encoder.run(open()?, batches)?, &thread_permit));
+        let (keys_total, started_at) = (cx.db.keyspace.key_count(), cx.now());
+        Ok(Export {
+            snapshot: Some(snapshot),
+            queue,
+            unsent: None,
+            task,
+            permit,
+            keys_done: 0,
+            keys_total,
+            started_at,
+        })
+    }
+
+    /// The next thing for the queue, if there is one yet.
+    fn next(&mut self, cx: &mut Context) -> Option<Option<Batch>> {
+        self.unsent.take().or_else(|| match cx.db.keyspace.read_snapshot(self.snapshot.take()?) {
+            SnapshotStep::More(batch, snapshot) => {
+                self.snapshot = Some(snapshot);
+                self.keys_done += batch.len();
+                (!batch.is_empty()).then_some(Some(batch))
+            }
+            SnapshotStep::Finished => Some(None),
+        })
+    }
+
+    /// Does a slice of the walk. After `Done` the export must be dropped.
+    pub fn drive(&mut self, cx: &mut Context) -> Progress<T> {
+        if let Some(result) = self.task.poll() {
+            self.stop_walking(cx);
+            return Progress::Done(result);
+        }
+        while self.snapshot.is_some() || self.unsent.is_some() {
+            match self.next(cx).map(|item| self.queue.try_send(item)) {
+                Some(Err(TrySendError::Full(item) | TrySendError::Disconnected(item))) => {
+                    self.unsent = Some(item);
+                    break;
+                }
+                _ if self.backlog_bytes(cx) < HURRY_BYTES => return Progress::Busy,
+                _ => {}
+            }
+        }
+        Progress::Waiting
+    }
+
+    /// Blocks until the export is done.
+    pub fn complete(mut self, cx: &mut Context) -> io::Result<T> {
+        while self.snapshot.is_some() || self.unsent.is_some() {
+            if self.next(cx).is_some_and(|item| self.queue.send(item).is_err()) {
+                self.stop_walking(cx);
+            }
+        }
+        self.task.wait()
+    }
+
+    /// Memory held for old values that the sink has not taken yet.
+    pub fn backlog_bytes(&self, cx: &Context) -> usize {
+        self.snapshot.as_ref().map_or(0, |snapshot| cx.db.keyspace.snapshot_backlog_bytes(snapshot))
+    }
+
+    /// When this returns, the export's last step has either happened or never will.
+    pub fn cancel(mut self, cx: &mut Context) -> Task<T> {
+        self.stop_walking(cx);
+        if let Ok(mut wanted) = self.permit.0.lock() {
+            *wanted = false;
+        }
+        self.task
+    }
+
+    fn stop_walking(&mut self, cx: &mut Context) {
+        self.unsent = None;
+        if let Some(snapshot) = self.snapshot.take() {
+            cx.db.keyspace.cancel_snapshot(snapshot);
+        }
+    }
+}
+
+struct Encoder {
+    options: Options,
+    fields: Vec<(&'static str, String)>,
+    /// Keys and expiring keys, by database.
+    sizes: Vec<Option<(usize, usize)>>,
+    delay_per_key: Duration,
+    background: Background,
+}
+
+impl Encoder {
+    fn new(cx: &Context, header: &Header, background: Background) -> Encoder {
+        let mut fields = vec![
+            ("redis-ver", REDIS_VERSION.into()),
+            ("redoubt-ver", VERSION.into()),
+            ("redis-bits", usize::BITS.to_string()),
+            ("ctime", (cx.now() / 1000).to_string()),
+            ("used-mem", allocator::used_bytes().to_string()),
+            ("aof-base", u8::from(header.is_aof_base).to_string()),
+        ];
+        if let Some((Position { id, offset }, database)) = header.position {
+            fields.push(("repl-stream-db", database.to_string()));
+            fields.extend([("repl-id", id.to_string()), ("repl-offset", offset.to_string())]);
+        }
+        fields.extend(header.empty_start.map(|run_id| (EMPTY_START_FIELD, run_id.to_string())));
+        let databases = cx.db.keyspace.databases().iter();
+        let field_expiry = databases.clone().any(|database| database.field_expiry_len() > 0);
+        Encoder {
+            options: Options {
+                compress: cx.config.rdbcompression,
+                field_expiry,
+                ..Options::default()
+            },
+            fields,
+            sizes: databases
+                .map(|database| Some((database.len(), database.volatile_len())))
+                .collect(),
+            delay_per_key: Duration::from_micros(cx.config.rdb_key_save_delay as u64),
+            background,
+        }
+    }
+
+    fn run<W: Write>(mut self, sink: W, batches: Receiver<Option<Batch>>) -> io::Result<W> {
+        let mut writer = Writer::new(sink, self.options)?;
+        for (name, value) in &self.fields {
+            writer.aux(name, value.as_bytes())?;
+        }
+        while let Some(batch) = batches.recv().map_err(|_| cancelled())? {
+            self.background.wake();
+            writer.select_db(batch.database())?;
+            if let Some((keys, expiring_keys)) = self.sizes[batch.database()].take() {
+                writer.size_hint(keys, expiring_keys)?;
+            }
+            for record in batch.records() {
+                writer.entry(
+                    record.key,
+                    record.value,
+                    record.expires_at.map(|deadline| deadline.max(1) as u64),
+                )?;
+                if !self.delay_per_key.is_zero() {
+                    writer.sink()?;
+                    std::thread::sleep(self.delay_per_key);
+                }
+            }
+        }
+        writer.finish()
+    }
+}

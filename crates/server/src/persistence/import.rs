@@ -1,0 +1,206 @@
+//! Reading an RDB into a keyspace of its own, so that a failure costs nothing that was there.
+
+use std::io::{self, BufRead, Read};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use redoubt_engine::{Context, Usage};
+use redoubt_formats::rdb::{Entry, Item, Reader};
+use redoubt_replication::{HistoryId, Offset, Position};
+use redoubt_store::collections::Packing;
+use redoubt_store::{Key, Keyspace, UnixMillis};
+
+use super::export::EMPTY_START_FIELD;
+
+/// Entries are stored a few at a time, so that the cache misses on their buckets overlap.
+const PREFETCHED: usize = 16;
+
+/// What loading needs to know of the server. It can go to another thread.
+pub struct Import {
+    database_count: usize,
+    slotted: bool,
+    packing: Packing,
+    usage: Usage,
+    now: UnixMillis,
+    delay_per_key: Duration,
+    /// Leave out expired keys, unless the file is a point in a stream that replicas may go on from.
+    pub drops_expired: bool,
+    pub distrust: Option<Distrust>,
+}
+
+/// Refuse an RDB that has no keys, or that comes from a primary which started with none.
+#[derive(Clone, Copy)]
+pub struct Distrust {
+    /// A run of such a primary that has been accepted before.
+    pub except: Option<HistoryId>,
+}
+
+pub struct Imported {
+    pub keyspace: Keyspace,
+    pub position: Option<Position>,
+    pub stream_database: usize,
+    pub empty_start: Option<HistoryId>,
+    pub expired_keys: usize,
+    /// Where in the source the RDB ended.
+    pub len: u64,
+}
+
+impl Import {
+    pub fn new(cx: &Context) -> Import {
+        Import {
+            database_count: cx.db.keyspace.databases().len(),
+            slotted: cx.db.keyspace.is_slotted(),
+            packing: cx.config.packing,
+            usage: cx.db.usage.clone(),
+            now: cx.now(),
+            delay_per_key: Duration::from_micros(cx.config.key_load_delay as u64),
+            drops_expired: false,
+            distrust: None,
+        }
+    }
+
+    pub fn nothing(&self) -> Imported {
+        let keyspace = Keyspace::new(self.database_count, self.slotted);
+        Imported {
+            keyspace,
+            position: None,
+            stream_database: 0,
+            empty_start: None,
+            expired_keys: 0,
+            len: 0,
+        }
+    }
+
+    pub fn read(&self, source: impl BufRead) -> io::Result<Imported> {
+        self.read_watching(source, || Ok(()))
+    }
+
+    /// Calls `check` every few keys, and stops at its first error.
+    pub fn read_watching(
+        &self,
+        source: impl BufRead,
+        check: impl Fn() -> io::Result<()>,
+    ) -> io::Result<Imported> {
+        let mut imported = self.nothing();
+        let mut reader = Reader::new(source, self.packing).map_err(io::Error::other)?;
+        let (mut id, mut offset) = (None, None);
+        let mut entries = Vec::with_capacity(PREFETCHED);
+        while let Some(item) = reader.next() {
+            match item.map_err(io::Error::other)? {
+                Item::Entry(entry) => entries.push(self.locate(&imported, entry)?),
+                Item::Function(_) => {
+                    return Err(io::Error::other(
+                        "it holds a function library, which cannot be run",
+                    ));
+                }
+                Item::Aux { name, value } => {
+                    let number = str::from_utf8(&value)
+                        .ok()
+                        .and_then(|text| text.parse::<i64>().ok()?.try_into().ok());
+                    match &name[..] {
+                        b"repl-id" => id = HistoryId::parse(&value),
+                        b"repl-offset" => offset = number.map(Offset),
+                        b"repl-stream-db" => {
+                            imported.stream_database = number
+                                .filter(|&index| index < self.database_count as u64)
+                                .unwrap_or(0)
+                                as usize;
+                        }
+                        name if name == EMPTY_START_FIELD.as_bytes() => {
+                            imported.empty_start = HistoryId::parse(&value);
+                            self.check_trust(&imported)?;
+                        }
+                        _ => {}
+                    }
+                    imported.position = id.zip(offset).map(|(id, offset)| Position { id, offset });
+                }
+            }
+            if entries.len() == PREFETCHED || !self.delay_per_key.is_zero() {
+                check()?;
+                entries
+                    .drain(..)
+                    .try_for_each(|entry| self.store(&mut imported, entry, reader.offset()))?;
+            }
+        }
+        entries
+            .into_iter()
+            .try_for_each(|entry| self.store(&mut imported, entry, reader.offset()))?;
+        imported.len = reader.offset();
+        if imported.keyspace.key_count() == 0 {
+            self.check_trust(&imported)?;
+        }
+        Ok(imported)
+    }
+
+    fn check_trust(&self, imported: &Imported) -> io::Result<()> {
+        match self.distrust {
+            Some(Distrust { except }) if except.is_none() || except != imported.empty_start => {
+                Err(io::Error::other(
+                    "the primary seems to have lost its data, so this replica keeps its own. Promote it, or repeat \
+                 REPLICAOF to take the primary's data anyway",
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn locate(&self, imported: &Imported, entry: Entry) -> io::Result<(Key<'static>, Entry)> {
+        let Some(database) = imported.keyspace.databases().get(entry.db) else {
+            let remedy = if self.slotted {
+                "a cluster has only database 0"
+            } else {
+                "raise the databases directive"
+            };
+            return Err(io::Error::other(format!(
+                "it has keys in database {}: {remedy}",
+                entry.db
+            )));
+        };
+        let key = database.key(&entry.key).detach();
+        database.prefetch_bucket(key);
+        Ok((key, entry))
+    }
+
+    fn store(
+        &self,
+        imported: &mut Imported,
+        (key, entry): (Key, Entry),
+        offset: u64,
+    ) -> io::Result<()> {
+        std::thread::sleep(self.delay_per_key);
+        let expires_at = entry.expiry_ms.map(|deadline| deadline.min(i64::MAX as u64) as i64);
+        if self.drops_expired
+            && imported.position.is_none()
+            && expires_at.is_some_and(|deadline| deadline < self.now)
+        {
+            imported.expired_keys += 1;
+            return Ok(());
+        }
+        let (stored, displaced) =
+            imported.keyspace[entry.db].insert(key.attach(&entry.key), entry.value, expires_at);
+        if displaced.is_some() {
+            return Err(io::Error::other(format!(
+                "damaged data: a key appears twice before offset {offset}"
+            )));
+        }
+        match (entry.idle_seconds, entry.frequency, self.usage.by_frequency) {
+            (Some(seconds), _, false) => self.usage.set_idle_seconds(stored, seconds, self.now),
+            (_, Some(count), true) => self.usage.set_frequency(stored, count.into(), self.now),
+            _ => self.usage.record_creation(stored, self.now),
+        }
+        Ok(())
+    }
+}
+
+/// A reader whose progress another thread can see.
+pub struct Counted<R> {
+    pub source: R,
+    pub bytes: Arc<AtomicU64>,
+}
+
+impl<R: Read> Read for Counted<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.source.read(buffer).inspect(|&count| _ = self.bytes.fetch_add(count as u64, Relaxed))
+    }
+}

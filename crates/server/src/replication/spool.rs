@@ -1,0 +1,41 @@
+//! A queue of bytes that overflows to disk, for the stream that arrives during a full sync.
+
+use std::io::{self, Read, Seek, SeekFrom, Write};
+
+use tempfile::SpooledTempFile;
+
+const IN_MEMORY_BYTES: usize = 32 << 20;
+
+pub(super) struct Spool {
+    store: SpooledTempFile,
+    read: u64,
+    written: u64,
+}
+
+impl Spool {
+    pub fn new(folder: &str) -> Spool {
+        Spool { store: tempfile::spooled_tempfile_in(IN_MEMORY_BYTES, folder), read: 0, written: 0 }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.written - self.read
+    }
+}
+
+impl Write for Spool {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.store.seek(SeekFrom::Start(self.written))?;
+        self.store.write(bytes).inspect(|&count| self.written += count as u64)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Read for Spool {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.store.seek(SeekFrom::Start(self.read))?;
+        self.store.read(buffer).inspect(|&count| self.read += count as u64)
+    }
+}

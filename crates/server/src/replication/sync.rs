@@ -1,0 +1,232 @@
+//! One attempt to reach the primary: the look-up, the handshake and any full sync, on a thread of
+//! its own. The old data stays in use until the new is whole.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use redoubt_engine::config::Address;
+use redoubt_replication::frames::{self, Kind};
+use redoubt_replication::{Handshake, HistoryId, Introduction, Position, Resync, Step};
+use redoubt_store::allocator;
+use tracing::info;
+
+use super::spool::Spool;
+use crate::background::Background;
+use crate::persistence::{Counted, Import, Imported};
+
+const READ_BYTES: usize = 256 * 1024;
+const MAX_LINE_BYTES: u64 = 4096;
+/// A host that is down gives no answer, and may be back at another address long before `repl-timeout`.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub(super) struct Attempt {
+    pub address: Address,
+    pub introduction: Introduction,
+    pub timeout: Duration,
+    pub import: Import,
+    pub folder: String,
+    /// The memory use at which the old data must go to make room, or 0 for never.
+    pub room_bytes: usize,
+    pub background: Background,
+    pub shared: Arc<Shared>,
+}
+
+#[derive(Default)]
+pub(super) struct Shared {
+    pub is_transferring: AtomicBool,
+    pub needs_room: AtomicBool,
+    pub received_bytes: Arc<AtomicU64>,
+    is_cancelled: AtomicBool,
+    socket: Mutex<Option<TcpStream>>,
+}
+
+impl Shared {
+    pub fn cancel(&self) {
+        self.is_cancelled.store(true, Relaxed);
+        if let Some(socket) = self.socket.lock().ok().and_then(|mut socket| socket.take()) {
+            _ = socket.shutdown(Shutdown::Both);
+        }
+    }
+}
+
+pub(super) struct Established {
+    pub socket: TcpStream,
+    /// The part of the stream that has already arrived.
+    pub spool: Spool,
+    pub outcome: Outcome,
+}
+
+pub(super) enum Outcome {
+    Continued(Option<HistoryId>),
+    Loaded(Position, Imported),
+}
+
+type Source = BufReader<Counted<TcpStream>>;
+
+impl Attempt {
+    pub fn run(mut self) -> io::Result<Established> {
+        let socket = self.connect()?;
+        let bytes = self.shared.received_bytes.clone();
+        let mut source = BufReader::with_capacity(READ_BYTES, Counted { source: socket, bytes });
+        let mut spool = Spool::new(&self.folder);
+        let outcome = match self.shake_hands(&mut source)? {
+            Resync::Partial(id) => Outcome::Continued(id),
+            Resync::Full(position) => {
+                if self.introduction.position.is_some_and(|ours| ours.id == position.id) {
+                    self.import.distrust = None;
+                }
+                Outcome::Loaded(position, self.receive_snapshot(&mut source, &mut spool)?)
+            }
+        };
+        spool.write_all(source.buffer())?;
+        // The copy that was kept for cancelling would hold the connection open.
+        self.shared
+            .socket
+            .lock()
+            .map(|mut socket| socket.take())
+            .map_err(|_| io::ErrorKind::Other)?;
+        Ok(Established { socket: source.into_inner().source, spool, outcome })
+    }
+
+    fn connect(&self) -> io::Result<TcpStream> {
+        let mut last_error = io::Error::from(io::ErrorKind::AddrNotAvailable);
+        for address in (&self.address.host[..], self.address.port).to_socket_addrs()? {
+            match TcpStream::connect_timeout(&address, CONNECT_TIMEOUT.min(self.timeout)) {
+                Ok(socket) => {
+                    socket.set_read_timeout(Some(self.timeout))?;
+                    socket.set_write_timeout(Some(self.timeout))?;
+                    socket.set_nodelay(true)?;
+                    *self.shared.socket.lock().map_err(|_| io::ErrorKind::Other)? =
+                        Some(socket.try_clone()?);
+                    return if self.shared.is_cancelled.load(Relaxed) {
+                        Err(cancelled())
+                    } else {
+                        Ok(socket)
+                    };
+                }
+                Err(error) => last_error = error,
+            }
+        }
+        Err(last_error)
+    }
+
+    fn shake_hands(&self, source: &mut Source) -> io::Result<Resync> {
+        let (mut handshake, greeting) = Handshake::begin(self.introduction.clone());
+        let mut step = Step::Send(greeting);
+        loop {
+            match step {
+                Step::Send(bytes) => source.get_mut().source.write_all(&bytes)?,
+                Step::Wait => {}
+                Step::Done(resync) => return Ok(resync),
+                Step::Failed(problem) => return Err(io::Error::other(problem)),
+            }
+            step = handshake.receive(&read_line(source)?);
+        }
+    }
+
+    fn receive_snapshot(&self, source: &mut Source, spool: &mut Spool) -> io::Result<Imported> {
+        self.shared.is_transferring.store(true, Relaxed);
+        let opening = std::iter::repeat_with(|| read_line(source))
+            .find(|line| !matches!(line.as_deref(), Ok("")));
+        let opening = opening.unwrap_or_else(|| Err(cancelled()))?;
+        info!("Full sync: Loading DB in memory");
+        let unexpected = |what: &str| io::Error::other(format!("the snapshot {what}"));
+        if opening == frames::OPENING {
+            self.load(Unframed { source, spool, left: 0, has_ended: false })
+        } else if let Some(mark) = opening.strip_prefix("$EOF:") {
+            let imported = self.import.read_watching(&mut *source, || self.check())?;
+            let mut found = vec![0; mark.len()];
+            source.read_exact(&mut found)?;
+            if found == mark.as_bytes() {
+                Ok(imported)
+            } else {
+                Err(unexpected("did not end with its mark"))
+            }
+        } else {
+            let len = opening.strip_prefix('$').and_then(|len| len.parse().ok());
+            self.load(
+                source.take(len.ok_or_else(|| unexpected(&format!("began with {opening:?}")))?),
+            )
+        }
+    }
+
+    /// Loads a source that ends where the snapshot does.
+    fn load(&self, mut snapshot: impl BufRead) -> io::Result<Imported> {
+        let imported = self.import.read_watching(&mut snapshot, || self.check())?;
+        if snapshot.fill_buf()?.is_empty() {
+            Ok(imported)
+        } else {
+            Err(io::Error::other("the snapshot has bytes after its end"))
+        }
+    }
+
+    fn check(&self) -> io::Result<()> {
+        if self.room_bytes > 0
+            && allocator::used_bytes() > self.room_bytes
+            && !self.shared.needs_room.swap(true, Relaxed)
+        {
+            self.background.wake();
+        }
+        if self.shared.is_cancelled.load(Relaxed) { Err(cancelled()) } else { Ok(()) }
+    }
+}
+
+fn cancelled() -> io::Error {
+    io::Error::other("the sync was cancelled")
+}
+
+fn read_line(source: &mut Source) -> io::Result<String> {
+    let mut line = Vec::new();
+    source.take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
+    match line.strip_suffix(b"\n") {
+        Some(line) => Ok(String::from_utf8_lossy(line.trim_ascii_end()).into_owned()),
+        None => Err(io::Error::other("the primary closed the connection, or does not speak RESP")),
+    }
+}
+
+/// Reads the snapshot out of frames, and puts the stream beside it in the spool.
+struct Unframed<'a> {
+    source: &'a mut Source,
+    spool: &'a mut Spool,
+    /// What is left of the present snapshot frame.
+    left: usize,
+    has_ended: bool,
+}
+
+impl BufRead for Unframed<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.left == 0 {
+            if self.has_ended {
+                return Ok(&[]);
+            }
+            let mut header = [0; frames::HEADER_BYTES];
+            self.source.read_exact(&mut header)?;
+            match frames::parse_header(header)
+                .ok_or_else(|| io::Error::other("a frame of an unknown kind"))?
+            {
+                (Kind::Snapshot, len) => self.left = len as usize,
+                (Kind::Stream, len) => _ = io::copy(&mut self.source.take(len.into()), self.spool)?,
+                (Kind::End, _) => self.has_ended = true,
+            }
+        }
+        match self.source.fill_buf()? {
+            [] => Err(io::ErrorKind::UnexpectedEof.into()),
+            available => Ok(&available[..available.len().min(self.left)]),
+        }
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.left -= count;
+        self.source.consume(count);
+    }
+}
+
+impl Read for Unframed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.fill_buf()?.read(buffer).inspect(|&count| self.consume(count))
+    }
+}

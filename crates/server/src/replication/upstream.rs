@@ -1,0 +1,362 @@
+//! Being a replica: reaching the primary, taking its data, and changing roles.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use redoubt_engine::config::Address;
+use redoubt_engine::{ClientKind, Context, Error};
+use redoubt_replication::{Credentials, History, HistoryId, Introduction};
+use tracing::{debug, info, warn};
+
+use super::Replication;
+use super::link::Link;
+use super::sync::{Attempt, Established, Outcome, Shared};
+use crate::background::Task;
+use crate::event_loop::Server;
+use crate::net::Socket;
+use crate::node::Node;
+use crate::persistence::{Distrust, Import};
+
+const FIRST_RETRY_MS: i64 = 25;
+const LONGEST_RETRY_MS: i64 = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkState {
+    Down,
+    Connecting,
+    /// A full sync is being received, or the stream that came with it is being applied.
+    Syncing,
+    Streaming,
+}
+
+pub(super) struct Upstream {
+    pub address: Address,
+    pub stage: Stage,
+    /// The database that the stream had selected when the link was lost.
+    pub stream_database: usize,
+    pub down_since: Option<i64>,
+    /// A person named this primary, and no sync with it has happened since.
+    is_newly_chosen: bool,
+    /// The run of a primary that started empty, whose data this replica has taken.
+    trusted_start: Option<HistoryId>,
+    failures: u32,
+    last_failure: String,
+}
+
+pub(super) enum Stage {
+    Idle { retry_at: i64 },
+    Connecting(Task<Established>, Arc<Shared>),
+    Linked(Link),
+}
+
+impl Upstream {
+    pub fn new(address: Address) -> Upstream {
+        let (stream_database, down_since, is_newly_chosen, trusted_start, failures, last_failure) =
+            Default::default();
+        let stage = Stage::Idle { retry_at: 0 };
+        Upstream {
+            address,
+            stage,
+            stream_database,
+            down_since,
+            is_newly_chosen,
+            trusted_start,
+            failures,
+            last_failure,
+        }
+    }
+
+    #[inline]
+    pub fn link_mut(&mut self) -> Option<&mut Link> {
+        if let Stage::Linked(link) = &mut self.stage { Some(link) } else { None }
+    }
+
+    pub fn database(&self, cx: &Context) -> usize {
+        match &self.stage {
+            Stage::Linked(link) if cx.client.id == link.client => cx.db.selected,
+            Stage::Linked(link) => cx.clients.get(link.client).map_or(0, |client| client.database),
+            _ => self.stream_database,
+        }
+    }
+}
+
+impl Replication {
+    /// `None` on a primary.
+    pub fn link_state(&self) -> Option<LinkState> {
+        Some(match &self.upstream.as_ref()?.stage {
+            Stage::Idle { .. } => LinkState::Down,
+            Stage::Connecting(_, shared) if shared.is_transferring.load(Relaxed) => {
+                LinkState::Syncing
+            }
+            Stage::Connecting(..) => LinkState::Connecting,
+            Stage::Linked(link) if link.is_catching_up() => LinkState::Syncing,
+            Stage::Linked(_) => LinkState::Streaming,
+        })
+    }
+
+    pub fn primary_address(&self) -> Option<&Address> {
+        self.upstream.as_ref().map(|upstream| &upstream.address)
+    }
+}
+
+impl Node {
+    /// Follows the primary at `address`. The data stays until that primary's replaces it.
+    pub fn replicate(&mut self, cx: &mut Context, address: Address) {
+        self.drain_effects(cx);
+        // Writes of an open transaction would be in the data but not in the stream.
+        if cx.effects.byte_len() > 0 {
+            self.replication.break_history(cx);
+        }
+        self.drop_link(cx);
+        info!("Replicating {}:{}", address.host, address.port);
+        let stream_database = self.replication.resume_point(cx).map_or(0, |(_, database)| database);
+        if !cx.config.cluster_enabled {
+            cx.config.replicaof = Some(address.clone());
+        }
+        let upstream =
+            Upstream { stream_database, is_newly_chosen: true, ..Upstream::new(address) };
+        let was_primary = self.replication.upstream.replace(upstream).is_none();
+        self.update_status(cx);
+        if was_primary {
+            let unblocked = Error::fixed(
+                "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+            );
+            for (client, _) in cx
+                .blocked_clients()
+                .into_iter()
+                .filter(|_| !cx.config.cluster_enabled)
+                .collect::<Vec<_>>()
+            {
+                cx.unblock(client, Some(unblocked.clone()));
+            }
+            for waiter in std::mem::take(&mut self.replication.waiters) {
+                cx.resume(waiter.client, |_| Err(unblocked.clone()));
+            }
+        }
+    }
+
+    /// Stops following, and goes on from the data as it is. Former siblings can continue from here.
+    pub fn become_primary(&mut self, cx: &mut Context) {
+        self.drain_effects(cx);
+        self.drop_link(cx);
+        let replication = &mut self.replication;
+        if replication.upstream.take().is_none() {
+            return;
+        }
+        info!("This server is now a primary");
+        cx.config.replicaof = None;
+        replication.history.branch(HistoryId::random(&mut cx.random));
+        replication.selected = None;
+        replication.drop_replicas(cx);
+        if self.persistence.data_is_discarded
+            && let Err(error) = self.begin_loading(cx)
+        {
+            warn!("The data that was dropped for a full sync cannot be loaded again: {error:#}");
+        }
+        self.update_status(cx);
+    }
+
+    /// A person has named the primary again, so its data is taken whatever it looks like.
+    pub(super) fn trust_primary(&mut self) {
+        if let Some(upstream) = &mut self.replication.upstream {
+            upstream.is_newly_chosen = !matches!(upstream.stage, Stage::Linked(_));
+        }
+    }
+
+    /// Ends the link or the attempt. Another attempt follows at once.
+    pub fn drop_link(&mut self, cx: &mut Context) {
+        let Some(upstream) = &mut self.replication.upstream else { return };
+        upstream.stream_database = upstream.database(cx);
+        match std::mem::replace(&mut upstream.stage, Stage::Idle { retry_at: 0 }) {
+            Stage::Idle { .. } => {}
+            Stage::Connecting(task, shared) => {
+                shared.cancel();
+                self.background.free(Box::new(task));
+            }
+            Stage::Linked(link) => {
+                upstream.down_since = Some(cx.now());
+                cx.kill(link.client);
+            }
+        }
+        self.update_status(cx);
+    }
+
+    pub(super) fn drive_upstream(&mut self, cx: &mut Context) {
+        let applied = self.replication.offset();
+        let on_disk = self.persistence.aof.durable().map(|(_, offset)| offset);
+        let Some(upstream) = &mut self.replication.upstream else { return };
+        match &mut upstream.stage {
+            Stage::Idle { retry_at } => {
+                let is_due = !(1..=LONGEST_RETRY_MS).contains(&(*retry_at - cx.now()));
+                if is_due && (!self.persistence.is_loading() || self.persistence.data_is_discarded)
+                {
+                    self.connect(cx);
+                }
+            }
+            Stage::Connecting(_, shared) => {
+                if shared.needs_room.load(Relaxed) && cx.db.keyspace.key_count() > 0 {
+                    self.discard_data(cx);
+                }
+            }
+            Stage::Linked(link)
+                if cx.now() - link.heard_at > i64::from(cx.config.repl_timeout) * 1000 =>
+            {
+                warn!("The primary has sent nothing for repl-timeout seconds");
+                self.drop_link(cx);
+            }
+            Stage::Linked(link) => link.acknowledge(cx, applied, on_disk),
+        }
+        if cx.status.role != self.replication.role() {
+            self.update_status(cx);
+        }
+    }
+
+    fn connect(&mut self, cx: &mut Context) {
+        let Replication { upstream: Some(upstream), history, failover, .. } = &mut self.replication
+        else {
+            return;
+        };
+        let config = &cx.config;
+        let introduction = Introduction {
+            credentials: Credentials {
+                user: config.masteruser.clone(),
+                password: config.masterauth.clone(),
+            },
+            address: Some(config.replica_announce_ip.clone()).filter(|address| !address.is_empty()),
+            port: Some(config.replica_announce_port)
+                .filter(|port| *port != 0)
+                .unwrap_or(config.port),
+            position: history.best_known_position(),
+            hands_over: failover.is_some(),
+        };
+        let mut import = Import::new(cx);
+        let is_wary = config.replica_refuse_empty_primary
+            && !upstream.is_newly_chosen
+            && cx.db.keyspace.key_count() > 0;
+        import.distrust = is_wary.then_some(Distrust { except: upstream.trusted_start });
+        let shared = Arc::<Shared>::default();
+        let attempt = Attempt {
+            address: upstream.address.clone(),
+            introduction,
+            timeout: Duration::from_secs(config.repl_timeout.into()),
+            import,
+            folder: config.dir.clone(),
+            room_bytes: config.maxmemory,
+            background: self.background.clone(),
+            shared: shared.clone(),
+        };
+        upstream.stage =
+            Stage::Connecting(self.background.spawn("sync", move || attempt.run()), shared);
+    }
+
+    /// Both copies would not fit. The files keep the old one until the new one is whole.
+    fn discard_data(&mut self, cx: &mut Context) {
+        warn!("Dropping the old data from memory, because the full sync would pass maxmemory");
+        self.cancel_save(cx);
+        if cx.config.appendonly {
+            self.stop_aof(cx);
+        }
+        self.replication.drop_replicas(cx);
+        self.replication.history.stop_recording(HistoryId::random(&mut cx.random));
+        cx.replace_data(Import::new(cx).nothing().keyspace);
+        self.persistence.data_is_discarded = true;
+        self.update_status(cx);
+    }
+
+    fn note_failed_attempt(&mut self, cx: &mut Context, error: &io::Error) {
+        let Some(upstream) = &mut self.replication.upstream else { return };
+        let problem = format!(
+            "Cannot sync with {}:{}: {error}",
+            upstream.address.host, upstream.address.port
+        );
+        if std::mem::replace(&mut upstream.last_failure, problem.clone()) == problem {
+            debug!("{problem}")
+        } else {
+            warn!("{problem}")
+        }
+        upstream.stage = Stage::Idle {
+            retry_at: cx.now() + LONGEST_RETRY_MS.min(FIRST_RETRY_MS << upstream.failures.min(8)),
+        };
+        upstream.failures = upstream.failures.saturating_add(1);
+        if self.replication.failover.is_some() {
+            self.abort_failover(cx, "Failover target rejected psync request");
+        }
+    }
+
+    fn take_outcome(&mut self, cx: &mut Context, outcome: Outcome) {
+        self.drain_effects(cx);
+        let replication = &mut self.replication;
+        let Some(upstream) = &mut replication.upstream else { return };
+        (upstream.is_newly_chosen, upstream.failures, upstream.last_failure) =
+            (false, 0, String::new());
+        replication.started_empty = false;
+        match outcome {
+            Outcome::Continued(id) => {
+                info!("Successful partial resynchronization with master");
+                if replication.history.follow(id) {
+                    replication.drop_replicas(cx);
+                }
+            }
+            Outcome::Loaded(position, imported) => {
+                (upstream.stream_database, upstream.trusted_start) =
+                    (imported.stream_database, imported.empty_start);
+                replication.drop_replicas(cx);
+                (replication.history, replication.last_write) =
+                    (History::at(position), position.offset);
+                cx.stats.changes += 1 + imported.keyspace.key_count() as u64;
+                self.persistence.data_is_discarded = false;
+                cx.replace_data(imported.keyspace);
+                info!("Full sync: Finished with success, with {} keys", cx.db.keyspace.key_count());
+                if cx.config.appendonly
+                    && let Err(error) = self.restart_aof(cx)
+                {
+                    warn!(
+                        "The AOF cannot be rewritten after the full sync, and that will be tried again: {error}"
+                    );
+                }
+            }
+        }
+    }
+}
+
+impl Server {
+    /// Makes the connection of an attempt that has succeeded a client of the loop.
+    pub fn adopt_primary_link(&mut self) {
+        let Some(Upstream { stage: Stage::Connecting(task, shared), .. }) =
+            &self.node.replication.upstream
+        else {
+            return;
+        };
+        let Some(result) = task.poll() else { return };
+        self.node.traffic.replication_input_bytes += shared.received_bytes.load(Relaxed);
+        let adopted = result.and_then(|Established { socket, spool, outcome }| {
+            if matches!(outcome, Outcome::Continued(_)) && self.node.persistence.data_is_discarded {
+                return Err(io::Error::other("the data to continue from is gone"));
+            }
+            socket.set_nonblocking(true)?;
+            let client = self.add_connection(
+                Socket::Tcp(mio::net::TcpStream::from_std(socket)),
+                ClientKind::Primary,
+            )?;
+            self.node.take_outcome(&mut self.cx, outcome);
+            Ok(Link::new(client, spool, self.cx.now()))
+        });
+        let (node, cx) = (&mut self.node, &mut self.cx);
+        let (link, Some(upstream)) = (adopted, &mut node.replication.upstream) else { return };
+        match link {
+            Ok(link) => {
+                let client = link.client;
+                if let Some(state) = cx.clients.get_mut(client) {
+                    state.database = upstream.stream_database;
+                }
+                upstream.stage = Stage::Linked(link);
+                node.finish_failover(cx);
+                node.update_status(cx);
+                self.schedule(client);
+            }
+            Err(error) => node.note_failed_attempt(cx, &error),
+        }
+    }
+}

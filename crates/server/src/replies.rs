@@ -1,0 +1,151 @@
+//! From the engine to sockets, and closing the clients that do not keep up.
+
+use std::collections::BTreeSet;
+use std::io::{self, Write};
+
+use redoubt_engine::config::OutputLimit;
+use redoubt_engine::{Client, ClientFlags, ClientId, ClientKind, Context};
+use tracing::{debug, warn};
+
+use crate::event_loop::Server;
+use crate::net::Barrier;
+use crate::node::Node;
+
+/// A reply buffer that has grown past this is not kept for the next reply.
+const KEPT_CAPACITY_BYTES: usize = 1 << 20;
+const IDLE_MS: i64 = 2000;
+
+#[derive(Default)]
+pub struct Replies {
+    pending: Vec<ClientId>,
+    /// Clients whose output waits for a barrier after `passed`.
+    held: BTreeSet<ClientId>,
+    passed: Barrier,
+}
+
+fn limit_for(cx: &Context, client: &Client) -> OutputLimit {
+    let limits = &cx.config.client_output_buffer_limit;
+    if client.is_subscribed() { limits.pubsub } else { limits.normal }
+}
+
+/// Stops the entered client before a pipeline of large replies can fill the memory.
+pub fn check_hard_limit(node: &mut Node, cx: &mut Context, queued_bytes: usize) {
+    let limit = limit_for(cx, &cx.client).hard_bytes;
+    if limit > 0 && cx.reply.bytes.len() + queued_bytes >= limit {
+        note_overflow(node, cx, &cx.client);
+        cx.client.flags |= ClientFlags::CLOSE_NOW;
+    }
+}
+
+fn note_overflow(node: &mut Node, cx: &Context, client: &Client) {
+    warn!("Closing a client that passed its output buffer limit: {}", cx.describe_client(client));
+    node.traffic.output_limit_disconnections += 1;
+}
+
+impl Server {
+    pub fn send_replies(&mut self) {
+        let (needed, passed) = self.node.persistence.aof.barriers(&self.cx.config);
+        if std::mem::replace(&mut self.replies.passed, passed) != passed {
+            for client in std::mem::take(&mut self.replies.held) {
+                self.cx.clients.notify(client);
+            }
+        }
+        let mut pending = std::mem::take(&mut self.replies.pending);
+        self.cx.clients.take_pending(&mut pending);
+        for client in pending.drain(..) {
+            match self.send(client, needed, passed) {
+                Ok(true) => {}
+                Ok(false) => self.close(client),
+                Err(error) => {
+                    debug!("Cannot write to a client: {error}");
+                    self.close(client);
+                }
+            }
+        }
+        self.replies.pending = pending;
+    }
+
+    /// Returns whether the connection stays open.
+    #[inline]
+    fn send(&mut self, id: ClientId, needed: Barrier, passed: Barrier) -> io::Result<bool> {
+        let (Some(connection), Some(client)) =
+            (self.connections.get(id), self.cx.clients.get_mut(id))
+        else {
+            return Ok(true);
+        };
+        if client.flags.contains(ClientFlags::CLOSE_NOW) {
+            return Ok(false);
+        }
+        let (reply, output) = (&mut client.reply.bytes, &mut connection.output);
+        let written = if output.is_empty() && needed <= passed {
+            let written =
+                if reply.is_empty() { 0 } else { unless_full(connection.socket.write(reply))? };
+            if written < reply.len() || reply.capacity() > KEPT_CAPACITY_BYTES {
+                output.push(reply, written, Barrier::default());
+            }
+            reply.clear();
+            written
+        } else {
+            output.push(reply, 0, needed);
+            unless_full(output.write_to(&mut connection.socket, passed))?
+        };
+        self.node.traffic.writes += 1;
+        self.node.traffic.output_bytes += written as u64;
+        client.output_bytes = output.len();
+        if output.is_empty() {
+            return Ok(!client.flags.contains(ClientFlags::CLOSE_AFTER_REPLY));
+        }
+        if output.is_held(passed) {
+            self.replies.held.insert(id);
+        } else if written > 0 {
+            // The socket signals only after a write has found it full.
+            client.last_active = self.cx.db.now;
+            self.cx.clients.notify(id);
+        }
+        Ok(self.is_within_output_limit(id))
+    }
+
+    fn is_within_output_limit(&mut self, id: ClientId) -> bool {
+        let (Some(connection), Some(client)) = (self.connections.get(id), self.cx.clients.get(id))
+        else {
+            return true;
+        };
+        let breaks = connection.output.breaks(limit_for(&self.cx, client), self.cx.now());
+        if breaks {
+            note_overflow(&mut self.node, &self.cx, client);
+        }
+        !breaks
+    }
+
+    /// Closes idle and stalled clients, and frees the buffers of quiet ones.
+    pub fn review_connections(&mut self) {
+        let clients: Vec<_> =
+            self.connections.iter_mut().map(|connection| connection.client).collect();
+        let (now, timeout_ms) = (self.cx.now(), i64::from(self.cx.config.timeout) * 1000);
+        for id in clients {
+            let Some(client) = self.cx.clients.get_mut(id) else { continue };
+            let idle_ms = now - client.last_active;
+            if idle_ms > IDLE_MS {
+                client.reply.bytes.shrink_to_fit();
+            }
+            let may_idle = client.kind != ClientKind::Normal
+                || client.is_waiting()
+                || client.is_subscribed()
+                || client.flags.contains(ClientFlags::MONITOR);
+            if (timeout_ms > 0 && idle_ms > timeout_ms && !may_idle)
+                || !self.is_within_output_limit(id)
+            {
+                self.close(id);
+            }
+        }
+    }
+}
+
+/// A full socket takes no bytes, which is no error.
+#[inline]
+pub fn unless_full(result: io::Result<usize>) -> io::Result<usize> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(0),
+        other => other,
+    }
+}

@@ -1,0 +1,275 @@
+//! From sockets to the engine.
+//!
+//! Requests from any connections are parsed into a small batch, whose keys are prefetched together
+//! so that their cache misses overlap. Then they run in order.
+
+use std::io;
+use std::ops::Range;
+
+use redoubt_engine::{ClientFlags, ClientId, ClientKind, Context, Error, Prepared};
+use redoubt_resp::{Limits, OwnedRequest, Parsed, Parser, ProtocolError, Request, Span};
+use tracing::{debug, warn};
+
+use crate::event_loop::Server;
+
+/// Enough to keep the memory system busy, and few enough that nothing leaves the cache unused.
+const BATCH_LEN: usize = 32;
+/// Offsets into the input have 32 bits.
+const MAX_INPUT_BYTES: usize = 3 << 30;
+const MAX_UNAUTHENTICATED_INPUT_BYTES: usize = 1 << 20;
+/// A reply of this size is checked against the output limit before the next request runs.
+const LARGE_REPLY_BYTES: usize = 32 * 1024;
+
+#[derive(Default)]
+pub struct Batch {
+    requests: Vec<Queued>,
+    spans: Vec<Span>,
+}
+
+struct Queued {
+    client: ClientId,
+    database: usize,
+    prepared: Prepared,
+    words: Words,
+    /// Where it ends in its connection's input.
+    end: usize,
+}
+
+enum Words {
+    InPlace(Range<usize>),
+    Inline(Box<OwnedRequest>),
+}
+
+impl Words {
+    #[inline]
+    fn request<'a>(&'a self, input: &'a [u8], spans: &'a [Span]) -> Request<'a> {
+        match self {
+            Words::InPlace(range) => Request::new(input, &spans[range.clone()]),
+            Words::Inline(request) => request.as_request(),
+        }
+    }
+}
+
+enum Stop {
+    NeedsInput,
+    BatchIsFull,
+    Malformed(ProtocolError),
+}
+
+fn is_stranger(cx: &Context, flags: ClientFlags) -> bool {
+    !flags.contains(ClientFlags::AUTHENTICATED) && cx.requires_authentication()
+}
+
+impl Server {
+    pub fn serve_scheduled(&mut self) {
+        let count = self.scheduled.len();
+        for index in 0..count {
+            let client = self.scheduled[index];
+            if self.read(client) {
+                self.take_requests(client);
+            }
+        }
+        self.run_batch();
+        self.scheduled.drain(..count);
+    }
+
+    /// Returns whether the connection has input to run.
+    #[inline]
+    fn read(&mut self, client: ClientId) -> bool {
+        let Some(connection) = self.connections.get(client) else { return false };
+        connection.scheduled = false;
+        let outcome = if let Some(link) = self.node.replication.link_of(client) {
+            link.read(connection, &mut self.pool, &mut self.node.traffic, self.cx.now())
+        } else if connection.readable {
+            connection.input.fill(&mut connection.socket, &mut self.pool)
+        } else {
+            return connection.input.len() > 0;
+        };
+        self.node.traffic.reads += 1;
+        let has_ended = match outcome {
+            Ok((0, _)) => true,
+            Ok((count, may_have_more)) => {
+                self.node.traffic.input_bytes += count as u64;
+                connection.readable = may_have_more || connection.hung_up;
+                false
+            }
+            Err(error) => {
+                connection.readable = error.kind() == io::ErrorKind::Interrupted;
+                !matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+            }
+        };
+        connection.input.release(&mut self.pool);
+        let has_input = connection.input.len() > 0;
+        if has_ended {
+            connection.readable = false;
+            self.finish_input(client);
+            return false;
+        }
+        if connection.readable {
+            self.schedule(client);
+        }
+        has_input
+    }
+
+    /// The other side will send no more. It may still be waiting for its replies.
+    fn finish_input(&mut self, client: ClientId) {
+        self.take_requests(client);
+        self.run_batch();
+        if let Some(state) = self.cx.clients.notify(client) {
+            let lingers = state.kind == ClientKind::Normal && !state.is_waiting();
+            state.flags |=
+                if lingers { ClientFlags::CLOSE_AFTER_REPLY } else { ClientFlags::CLOSE_NOW };
+        }
+    }
+
+    #[inline]
+    fn take_requests(&mut self, client: ClientId) {
+        loop {
+            match self.parse(client) {
+                Stop::NeedsInput => return,
+                Stop::Malformed(error) if self.batch.requests.is_empty() => {
+                    return self.refuse(client, error);
+                }
+                // Earlier requests come first, and one of them may be the AUTH that lifts a limit.
+                Stop::BatchIsFull | Stop::Malformed(_) => self.run_batch(),
+            }
+        }
+    }
+
+    #[inline]
+    fn parse(&mut self, client: ClientId) -> Stop {
+        let (Some(connection), Some(state)) =
+            (self.connections.get(client), self.cx.clients.get(client))
+        else {
+            return Stop::NeedsInput;
+        };
+        let (cx, batch, input) = (&self.cx, &mut self.batch, &mut connection.input);
+        let (limits, max_input_bytes) = match state.kind {
+            ClientKind::Primary => (Limits::WIDEST, MAX_INPUT_BYTES),
+            _ if is_stranger(cx, state.flags) => {
+                (Limits::UNAUTHENTICATED, MAX_UNAUTHENTICATED_INPUT_BYTES)
+            }
+            _ => {
+                let max_bulk_bytes =
+                    cx.config.proto_max_bulk_len.min(Limits::WIDEST.max_bulk_bytes);
+                (
+                    Limits { max_bulk_bytes, ..Limits::WIDEST },
+                    cx.config.client_query_buffer_limit.min(MAX_INPUT_BYTES),
+                )
+            }
+        };
+        while state.is_ready() {
+            if batch.requests.len() == BATCH_LEN {
+                return Stop::BatchIsFull;
+            }
+            let first_span = batch.spans.len();
+            let (words, end) = match connection.parser.parse(
+                input.bytes(),
+                input.parsed,
+                limits,
+                &mut batch.spans,
+            ) {
+                Ok(Parsed::Array { end }) => (Words::InPlace(first_span..batch.spans.len()), end),
+                Ok(Parsed::Inline { request, .. }) if is_web_request(&request) => {
+                    warn!(
+                        "Closing {}, which sent HTTP: a web page may be trying to reach this server",
+                        state.peer.address
+                    );
+                    self.cx.kill(client);
+                    return Stop::NeedsInput;
+                }
+                Ok(Parsed::Inline { end, request }) => (Words::Inline(Box::new(request)), end),
+                Ok(Parsed::Incomplete) => break,
+                Err(error) => {
+                    connection.parser = Parser::default();
+                    return Stop::Malformed(error);
+                }
+            };
+            let prepared = cx.prepare(words.request(input.bytes(), &batch.spans));
+            cx.prefetch_bucket(state.database, &prepared);
+            batch.requests.push(Queued { client, database: state.database, prepared, words, end });
+            input.parsed = end;
+        }
+        let unparsed_bytes = input.bytes().len() - input.parsed;
+        if unparsed_bytes + state.queued_bytes() > max_input_bytes
+            && !state.flags.contains(ClientFlags::CLOSE_NOW)
+        {
+            warn!(
+                "Closing a client that passed the query buffer limit: {}",
+                cx.describe_client(state)
+            );
+            self.node.traffic.input_limit_disconnections += 1;
+            self.cx.kill(client);
+        }
+        if let Some(state) = self.cx.clients.get_mut(client) {
+            state.input_bytes = unparsed_bytes;
+        }
+        Stop::NeedsInput
+    }
+
+    fn refuse(&mut self, client: ClientId, error: ProtocolError) {
+        self.cx.as_client(client, |cx| {
+            let message = match error {
+                ProtocolError::TooManyArguments if is_stranger(cx, cx.client.flags) => {
+                    "unauthenticated multibulk length".into()
+                }
+                ProtocolError::BulkTooLong if is_stranger(cx, cx.client.flags) => {
+                    "unauthenticated bulk length".into()
+                }
+                _ => error.to_string(),
+            };
+            debug!("Protocol error from {}: {message}", cx.client.peer.address);
+            if cx.client.kind == ClientKind::Normal {
+                cx.reply_error(&Error::new(format_args!("Protocol error: {message}")));
+            }
+            cx.kill(client);
+        });
+    }
+
+    fn run_batch(&mut self) {
+        let Server { cx, node, connections, batch, pool, .. } = self;
+        batch
+            .requests
+            .iter()
+            .for_each(|queued| cx.prefetch_entry(queued.database, &queued.prepared));
+        for run in batch.requests.chunk_by(|a, b| a.client == b.client) {
+            let client = run[0].client;
+            let Some(connection) = connections.get(client) else { continue };
+            let input = &mut connection.input;
+            cx.enter(client);
+            cx.read_stopwatch();
+            for queued in run {
+                if !cx.client.is_ready() || node.shutdown.is_complete() {
+                    // The rest is parsed again when the client resumes.
+                    input.parsed = input.start;
+                    connection.parser = Parser::default();
+                    break;
+                }
+                cx.execute(
+                    node,
+                    queued.words.request(input.bytes(), &batch.spans),
+                    &queued.prepared,
+                );
+                if cx.client.kind == ClientKind::Primary {
+                    node.replication.applied(cx, &input.bytes()[input.start..queued.end]);
+                }
+                input.start = queued.end;
+                if cx.reply.bytes.len() > LARGE_REPLY_BYTES {
+                    crate::replies::check_hard_limit(node, cx, connection.output.len());
+                }
+            }
+            cx.leave();
+            input.release(pool);
+        }
+        batch.requests.clear();
+        batch.spans.clear();
+        batch.spans.shrink_to(1 << 16);
+    }
+}
+
+/// A browser can be made to post a page's text to any port, where its lines would run as commands.
+fn is_web_request(request: &OwnedRequest) -> bool {
+    request.as_request().get(0).is_some_and(|word| {
+        word.eq_ignore_ascii_case(b"POST") || word.eq_ignore_ascii_case(b"Host:")
+    })
+}

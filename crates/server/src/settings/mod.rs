@@ -1,0 +1,187 @@
+//! From the command line and `redis.conf` to a configuration.
+
+mod rewrite;
+
+use std::ffi::OsString;
+use std::io::Read;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use anyhow::{Context as _, Result, anyhow, bail};
+use redoubt_engine::config::{Config, Setting};
+use redoubt_engine::{REDIS_VERSION, glob};
+use redoubt_formats::{conf, text};
+pub use rewrite::rewrite;
+
+use crate::VERSION;
+
+const MAX_INCLUDE_DEPTH: usize = 16;
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+const USAGE: &str = "\
+Usage: redoubt server [FILE] [--DIRECTIVE VALUE...]...
+
+Runs a Redis-compatible server. FILE is a redis.conf, or - for standard input.
+Directives on the command line come after those in the file.
+
+Examples:
+  redoubt server --port 7000 --appendonly yes
+  redoubt server /etc/redis/redis.conf --replicaof 127.0.0.1 6379";
+
+pub enum Invocation {
+    Print(String),
+    Serve(Box<Settings>),
+}
+
+pub struct Settings {
+    pub config: Config,
+    /// The absolute path of the file that CONFIG REWRITE updates.
+    pub file: Option<PathBuf>,
+}
+
+impl Invocation {
+    pub fn parse(arguments: Vec<OsString>) -> Result<Invocation> {
+        let mut arguments: Vec<Vec<u8>> = arguments.into_iter().map(OsString::into_vec).collect();
+        match arguments.first().map(Vec::as_slice) {
+            Some(b"-h" | b"--help") => return Ok(Invocation::Print(USAGE.into())),
+            Some(b"-v" | b"--version") => {
+                return Ok(Invocation::Print(format!(
+                    "Redis server v={REDIS_VERSION} (Redoubt {VERSION}) bits=64"
+                )));
+            }
+            _ => {}
+        }
+        let mut reader = Reader::default();
+        let mut file = None;
+        if arguments.first().is_some_and(|first| !first.starts_with(b"-")) {
+            let path = std::path::absolute(OsString::from_vec(arguments.remove(0)))?;
+            reader.read_file(&path, 0)?;
+            file = Some(path);
+        }
+        if let Some(index) = [0, arguments.len().wrapping_sub(1)]
+            .into_iter()
+            .find(|&index| arguments.get(index).is_some_and(|argument| argument == b"-"))
+        {
+            arguments.remove(index);
+            reader.read_text(&read_limited(io::stdin())?, "standard input", 0)?;
+        }
+        reader.has_save_points = false;
+        for words in group_options(arguments)? {
+            reader
+                .apply(&words, 0)
+                .map_err(|problem| refusal("the command line", &words, &problem))?;
+        }
+        let config = reader.config;
+        if config.cluster_enabled && config.replicaof.is_some() {
+            bail!("The replicaof directive is not allowed in cluster mode: use CLUSTER REPLICATE");
+        }
+        Ok(Invocation::Serve(Box::new(Settings { config, file })))
+    }
+}
+
+/// Splits `--a 1 --b 2 3` into directives. The word after a name is a value, whatever it looks like.
+fn group_options(arguments: Vec<Vec<u8>>) -> Result<Vec<Vec<Vec<u8>>>> {
+    let mut directives: Vec<Vec<Vec<u8>>> = Vec::new();
+    for argument in arguments {
+        let awaits_value =
+            directives.last().is_some_and(|words| words.len() == 1 && words[0] != b"save");
+        match (argument.strip_prefix(b"--").filter(|_| !awaits_value), directives.last_mut()) {
+            (Some(option), _) => {
+                directives.push(conf::split_line(option).unwrap_or_else(|_| vec![option.to_vec()]))
+            }
+            (None, Some(words)) => words.push(argument),
+            (None, None) => bail!("Unexpected argument '{}'.\n\n{USAGE}", argument.escape_ascii()),
+        }
+    }
+    for words in directives.iter_mut().filter(|words| *words == &[b"save"]) {
+        words.push(Vec::new());
+    }
+    Ok(directives)
+}
+
+fn read_limited(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
+        return Err(io::Error::other("it is larger than 16 MiB"));
+    }
+    Ok(bytes)
+}
+
+fn refusal(place: &str, words: &[Vec<u8>], problem: &anyhow::Error) -> anyhow::Error {
+    let is_secret =
+        words.first().is_some_and(|name| Setting::named(name).is_none_or(Setting::is_secret));
+    let shown =
+        words.iter().take(if is_secret { 1 } else { 20 }).map(|word| conf::quote_if_needed(word));
+    anyhow!(
+        "Bad configuration in {place}, at '{}': {problem:#}",
+        shown.collect::<Vec<_>>().join(" ")
+    )
+}
+
+#[derive(Default)]
+struct Reader {
+    config: Config,
+    /// The first `save` replaces the default, and later ones add to it.
+    has_save_points: bool,
+}
+
+impl Reader {
+    fn read_file(&mut self, path: &Path, depth: usize) -> Result<()> {
+        let bytes = fs::File::open(path).and_then(read_limited);
+        let bytes =
+            bytes.with_context(|| format!("Cannot read the config file {}", path.display()))?;
+        self.read_text(&bytes, &path.display().to_string(), depth)
+    }
+
+    fn read_text(&mut self, bytes: &[u8], name: &str, depth: usize) -> Result<()> {
+        for (index, line) in text::lines(&text::normalise(bytes)).enumerate() {
+            let place = || format!("{name}, line {}", index + 1);
+            let words = conf::split_line(line)
+                .map_err(|_| anyhow!("Bad configuration in {}: Unbalanced quotes", place()))?;
+            self.apply(&words, depth).map_err(|problem| refusal(&place(), &words, &problem))?;
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, words: &[Vec<u8>], depth: usize) -> Result<()> {
+        let Some((name, values)) = words.split_first() else { return Ok(()) };
+        if let (true, [pattern]) = (name.eq_ignore_ascii_case(b"include"), values) {
+            return self.include(Path::new(std::ffi::OsStr::from_bytes(pattern)), depth + 1);
+        }
+        if name.eq_ignore_ascii_case(b"loadmodule") {
+            bail!("Redoubt does not load modules");
+        }
+        let setting = Setting::named(name).with_context(|| {
+            format!("unknown directive; the nearest known one is '{}'", Setting::nearest_name(name))
+        })?;
+        if values.is_empty() || (values.len() > 1 && !setting.has_many_words()) {
+            bail!("wrong number of arguments");
+        }
+        let mut value = values.join(&b' ');
+        if setting.name() == "save"
+            && std::mem::replace(&mut self.has_save_points, true)
+            && !value.is_empty()
+        {
+            value = [self.config.get(setting), value].join(&b' ');
+        }
+        self.config.set(setting, &value).map_err(anyhow::Error::msg)
+    }
+
+    /// A relative path starts at the `dir` that has been set so far. The file's name may be a pattern.
+    fn include(&mut self, path: &Path, depth: usize) -> Result<()> {
+        if depth > MAX_INCLUDE_DEPTH {
+            bail!("includes nest more than {MAX_INCLUDE_DEPTH} deep; does a file include itself?");
+        }
+        let path = Path::new(&self.config.dir).join(path);
+        let pattern = path.file_name().unwrap_or_default().as_bytes();
+        if !pattern.iter().any(|byte| b"*?[".contains(byte)) {
+            return self.read_file(&path, depth);
+        }
+        let entries = fs::read_dir(path.parent().unwrap_or(&path)).into_iter().flatten().flatten();
+        let matching = entries.filter(|entry| glob::matches(pattern, entry.file_name().as_bytes()));
+        let mut paths: Vec<_> = matching.map(|entry| entry.path()).collect();
+        paths.sort();
+        paths.iter().try_for_each(|path| self.read_file(path, depth))
+    }
+}
