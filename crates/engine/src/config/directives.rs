@@ -133,6 +133,8 @@ directives! {
         "Seconds of silence after which a replication link is closed.";
     "repl-ping-replica-period" repl_ping_replica_period: u32 = "10", integer(1..=i32::MAX as u32), LIVE,
         "Seconds between a primary's heartbeats.";
+    "propagation-error-behavior" propagation_error_behavior: OnBadEffect = "ignore", OnBadEffect::parse, LIVE,
+        "When a command from the primary or the AOF fails: `ignore` logs it, `panic` and `panic-on-replicas` stop.";
     "min-replicas-to-write" min_replicas_to_write: usize = "0", integer(0..=i32::MAX as usize), LIVE,
         "Refuse writes with fewer good replicas than this.";
     "min-replicas-max-lag" min_replicas_max_lag: u32 = "10", integer(ANY_COUNT), LIVE,
@@ -151,6 +153,8 @@ directives! {
     "slowlog-log-slower-than" slowlog_log_slower_than: i64 = "10000", integer(-1..=i64::MAX), LIVE,
         "Microseconds from which a command is logged as slow, or -1 for never.";
     "slowlog-max-len" slowlog_max_len: usize = "128", integer(ANY_SIZE), LIVE, "How many slow commands are kept.";
+    "latency-monitor-threshold" latency_monitor_threshold: u64 = "0", integer(0..=i64::MAX as u64), LIVE,
+        "Milliseconds from which LATENCY records a delay, or 0 for never.";
 
     "hash-max-listpack-entries" hash_max_listpack_entries: usize = "512", integer(ANY_SIZE), LIVE,
         "The most fields in a packed hash.";

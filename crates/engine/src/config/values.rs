@@ -175,6 +175,7 @@ choices! {
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
     Permission { No = "no", Yes = "yes", Local = "local" }
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
+OnBadEffect { Ignore = "ignore", Stop = "panic", StopReplica = "panic-on-replicas" }
     Supervisor { No = "no", Systemd = "systemd", Auto = "auto" }
 }
 
