@@ -200,10 +200,12 @@ impl Cluster {
         if self.unreviewed {
             self.review();
         }
-        if std::mem::take(&mut self.unsaved) {
-            return Some(Action::Save(self.write_conf()));
-        }
-        self.actions.pop_front()
+        self.take_unsaved().map(Action::Save).or_else(|| self.actions.pop_front())
+    }
+
+    /// What [`Action::Save`] would carry, for a driver that must save before it begins to poll.
+    pub fn take_unsaved(&mut self) -> Option<String> {
+        std::mem::take(&mut self.unsaved).then(|| self.write_conf())
     }
 
     /// Applies every standing rule to the present view.

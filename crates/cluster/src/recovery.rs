@@ -82,7 +82,23 @@ impl Cluster {
         if node.id == self.me.id { self.recovery.has_copy } else { node.has_copy() }
     }
 
-    /// While this holds, the driver must let no replica sync from this node.
+    /// Whether replicas may sync from this node. A new node that happens to have a dead primary's
+    /// address has neither slots nor replicas, and must not pass its emptiness on.
+    pub fn may_be_copied(&self) -> bool {
+        let is_expected = self.me.is_voter() || self.replicas_of(self.me.id).next().is_some();
+        !self.is_recovering() && (is_expected || !self.me.is_primary())
+    }
+
+    /// Whether this replica may open a replication link: the bus has shown that its primary, and
+    /// no other node, is at that address now.
+    pub fn may_copy_primary(&self) -> bool {
+        self.primary().is_some_and(|primary| {
+            let contact = &primary.contact;
+            self.link_to(primary.id).is_some() && contact.failed_dials == 0 && contact.answered.is_some()
+        })
+    }
+
+    /// Whether this primary restarted and has yet to learn that no replica has more.
     pub fn is_recovering(&self) -> bool {
         self.recovery.doubt.is_some()
     }

@@ -336,7 +336,7 @@ impl World {
     /// Ships a primary's state to its replicas when it has changed, and now and then regardless.
     fn replicate(&mut self, from: usize) {
         let cluster = self.cluster(from);
-        if !cluster.myself().is_primary() || cluster.is_recovering() {
+        if !cluster.myself().is_primary() || !cluster.may_be_copied() {
             return;
         }
         let replicas: Vec<_> =
