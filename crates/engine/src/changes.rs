@@ -146,6 +146,7 @@ impl Context {
                 Happening::RemovedExpired => cx.announce_expiry(key),
                 Happening::SeenExpired => {
                     if cx.db.removes_expired
+                        && !cx.db.is_arriving(key.bytes())
                         && cx.db.raw().get(key).is_some_and(|entry| cx.db.is_expired(entry))
                     {
                         cx.db.discard(key);

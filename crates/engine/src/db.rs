@@ -5,6 +5,7 @@
 //! must be followed by [`Context::changed`](crate::Context::changed).
 
 use std::cell::{Cell, RefCell};
+use std::ops::RangeInclusive;
 
 use redoubt_store::collections::Kind;
 use redoubt_store::{Database, Entry, Key, Keyspace, Previous, UnixMillis, Value, ValueRef};
@@ -36,6 +37,8 @@ pub struct Db {
     pub usage: Usage,
     pub hits: Cell<u64>,
     pub misses: Cell<u64>,
+    /// Slots that a migration is filling. Only their source may expire or evict their keys.
+    pub arriving: Vec<RangeInclusive<u16>>,
     pub(crate) slotted: bool,
     /// False on a replica and during a pause, when expired keys are only hidden.
     pub(crate) removes_expired: bool,
@@ -58,6 +61,7 @@ impl Db {
             usage: Usage::new(seed),
             hits: Cell::new(0),
             misses: Cell::new(0),
+            arriving: Vec::new(),
             removes_expired: true,
             ignores_expiry: false,
             records_use: true,
@@ -101,6 +105,10 @@ impl Db {
     #[inline]
     pub fn is_expired(&self, entry: &Entry) -> bool {
         entry.expires_at().is_some_and(|deadline| deadline < self.now) && !self.ignores_expiry
+    }
+
+    pub(crate) fn is_arriving(&self, key: &[u8]) -> bool {
+        self.arriving.iter().any(|slots| slots.contains(&redoubt_store::slot_of(key)))
     }
 
     /// Whether a command that sets this deadline should remove the key instead.

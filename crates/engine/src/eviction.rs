@@ -70,7 +70,9 @@ impl Context {
         if policy == EvictionPolicy::NoEviction {
             return false;
         }
-        while self.refill_pool(policy) {
+        // A sample may hold only keys that are still arriving.
+        let attempts = if self.db.arriving.is_empty() { 1 } else { 64 };
+        while (0..attempts).any(|_| self.refill_pool(policy)) {
             while let Some(Candidate { database, key, .. }) = self.eviction.pool.pop() {
                 let key = self.db.key(&key);
                 let entry = self.db.keyspace[database].get(key);
@@ -98,6 +100,9 @@ impl Context {
         }
         for (index, database) in self.db.keyspace.databases().iter().enumerate() {
             for entry in database.sample(&mut self.random, policy.is_volatile(), sample_len) {
+                if self.db.is_arriving(entry.key()) {
+                    continue;
+                }
                 found = true;
                 let badness = if policy.is_random() {
                     self.random.u64(..)

@@ -189,6 +189,12 @@ directives! {
         "Milliseconds of silence after which a node is suspected.";
     "cluster-announce-ip" cluster_announce_ip: String = "", host, LIVE, "The address that others are told to use.";
     "cluster-announce-hostname" cluster_announce_hostname: String = "", host, LIVE, "The name that others are told.";
+    "cluster-announce-human-nodename" cluster_announce_human_nodename: String = "", host, LIVE,
+        "A name for people, kept in every node's cluster config file.";
+    "cluster-link-sendbuf-limit" cluster_link_sendbuf_limit: usize = "0", memory(0..=usize::MAX), LIVE,
+        "A bus link with more than this waiting to be sent is closed. 0 is no limit.";
+    "cluster-slot-stats-enabled" cluster_slot_stats_enabled: bool = "no", flag, LIVE,
+        "Count requests by slot, for CLUSTER SLOT-STATS.";
     "cluster-announce-port" cluster_announce_port: u16 = "0", integer(0..=u16::MAX), LIVE,
         "The client port that others are told to use.";
     "cluster-announce-bus-port" cluster_announce_bus_port: u16 = "0", integer(0..=u16::MAX), LIVE,
