@@ -5,8 +5,11 @@ mod bench;
 mod compat;
 mod differ;
 mod dist;
+mod e2e;
 mod peers;
 mod workspace;
+
+use std::process::Command;
 
 use clap::Parser;
 
@@ -22,6 +25,10 @@ enum Task {
     Differ(differ::Options),
     /// Build a release archive in target/dist
     Dist,
+    /// Test the image, the chart and the operator on Kubernetes
+    E2e(e2e::Options),
+    /// Write the CRD and the reference pages from the source
+    Generate,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -31,5 +38,9 @@ fn main() -> anyhow::Result<()> {
         Task::Compat(options) => compat::run(&options),
         Task::Differ(options) => differ::run(&options),
         Task::Dist => dist::run(),
+        Task::E2e(options) => e2e::run(&options),
+        Task::Generate => workspace::run(
+            Command::new(workspace::build_redoubt("dev")?).arg("generate").arg(workspace::root()),
+        ),
     }
 }

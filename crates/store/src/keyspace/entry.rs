@@ -218,8 +218,8 @@ impl Entry {
         match self.value() {
             ValueRef::Collection(collection) => Payload::Collection(collection.clone()),
             ValueRef::String(bytes) if self.kind() == INLINE => Payload::Inline(bytes),
-            // SAFETY: a string that is not inline is shared.
             ValueRef::String(_) => {
+                // SAFETY: a string that is not inline is shared.
                 Payload::Shared(Arc::clone(unsafe { &*self.boxed::<SharedString>() }))
             }
         }
@@ -317,8 +317,8 @@ impl Entry {
         let mut this = ManuallyDrop::new(self);
         let value = match this.kind() {
             INLINE => Value::String(this.inline_mut().to_vec()),
-            // SAFETY: the `Arc` is there, and is moved out once because `this` is never dropped.
             SHARED => {
+                // SAFETY: the `Arc` is there, and is moved out once because `this` is never dropped.
                 Value::String(Arc::unwrap_or_clone(unsafe { this.boxed::<SharedString>().read() }))
             }
             // SAFETY: likewise for the collection.

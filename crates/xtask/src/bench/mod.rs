@@ -33,6 +33,9 @@ pub struct Options {
     /// Measure this binary instead of building one
     #[arg(long)]
     binary: Option<PathBuf>,
+    /// Also measure the time to Ready in the Kubernetes lab, which needs root
+    #[arg(long, conflicts_with = "binary")]
+    lab: bool,
     /// Be the floor: a server that answers +OK to everything
     #[arg(long, hide = true, num_args = 1.., allow_hyphen_values = true)]
     floor: Vec<String>,

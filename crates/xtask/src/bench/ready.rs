@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::{Options, median, print_heading};
 use crate::peers::Child;
-use crate::workspace;
+use crate::{e2e, workspace};
 
 const MANIFEST: &str = "deploy/examples/cluster.yaml";
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -25,6 +25,12 @@ pub fn report(options: &Options, binary: &Path) -> Result<()> {
     let seconds = median(rounds.collect::<Result<_>>()?);
     print_heading(&["time to Ready, 3 shards with a replica each", "seconds"]);
     println!("| `redoubt local` | {seconds:.1} |");
+    if options.lab {
+        println!(
+            "| the Kubernetes lab, one round | {:.1} |",
+            e2e::time_to_ready("release")?.as_secs_f64()
+        );
+    }
     Ok(())
 }
 

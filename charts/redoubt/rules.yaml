@@ -1,0 +1,16 @@
+# All that the operator may do, by purpose.
+clusters:
+  - {apiGroups: [redoubt.dev], resources: [redisclusters], verbs: [list, watch]}
+  - {apiGroups: [redoubt.dev], resources: [redisclusters/status], verbs: [update]}
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
+  - {apiGroups: [""], resources: [services, persistentvolumeclaims], verbs: [list, create, patch, delete]}
+  # Kubernetes asks for `delete` of whoever changes an object's owner.
+  - {apiGroups: [""], resources: [secrets], verbs: [get, create, update, patch, delete]}
+  - {apiGroups: [""], resources: [events], verbs: [create]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, create, patch, delete]}
+placement:
+  - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [get]}
+election:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, patch]}

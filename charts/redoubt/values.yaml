@@ -1,0 +1,29 @@
+image:
+  # The operator's image, and that of new clusters. Build it from the Dockerfile, then push or load it.
+  repository: localhost/redoubt
+  # The default is the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+# For the operator's pod. A cluster's pods take theirs from its spec.podTemplate.
+imagePullSecrets: []
+
+# The one namespace whose clusters this operator serves. Empty means all.
+watchNamespace: ""
+# Turn this off for every release but one, where several operators each serve a namespace.
+installCRD: true
+
+# One operator leads, and the others stand by.
+replicas: 1
+log:
+  level: info
+  format: json
+resources:
+  requests:
+    cpu: 20m
+    memory: 64Mi
+podAnnotations: {}
+podLabels: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+priorityClassName: ""

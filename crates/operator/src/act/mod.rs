@@ -1,0 +1,199 @@
+//! Carries out a plan's steps. It decides nothing.
+
+pub mod configure;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use futures::{StreamExt, stream};
+use tokio::time::{Instant, sleep};
+
+use crate::client::{Client, command};
+use crate::config;
+use crate::member::MemberId;
+use crate::observe::{CONNECTIONS_AT_ONCE, NodeId, Picture};
+use crate::plan::{Promotion, Source, Step};
+use crate::platform::Platform;
+use crate::record::{Record, Template};
+use crate::resource::Spec;
+
+/// A server gives a manual failover five seconds.
+const PROMOTION_TIMEOUT: Duration = Duration::from_secs(6);
+const PROMOTION_POLL: Duration = Duration::from_millis(20);
+
+pub struct Actor<'a, P> {
+    pub platform: &'a P,
+    pub spec: &'a Spec,
+    pub record: &'a Record,
+    pub seen: &'a Picture,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub failures: Vec<anyhow::Error>,
+    /// Directives that turned out to need a restart.
+    pub restart_only: BTreeSet<String>,
+}
+
+impl<P: Platform> Actor<'_, P> {
+    pub async fn run(&self, steps: &[Step]) -> Outcome {
+        let mut by_member = BTreeMap::<MemberId, Vec<&Step>>::new();
+        for step in steps {
+            by_member.entry(step.member()).or_default().push(step);
+        }
+        let runs: Vec<_> = by_member.into_values().map(|steps| self.run_in_order(steps)).collect();
+        let outcomes: Vec<_> = stream::iter(runs).buffered(CONNECTIONS_AT_ONCE).collect().await;
+        let mut all = Outcome::default();
+        for outcome in outcomes {
+            all.failures.extend(outcome.failures);
+            all.restart_only.extend(outcome.restart_only);
+        }
+        all
+    }
+
+    async fn run_in_order(&self, steps: Vec<&Step>) -> Outcome {
+        let mut outcome = Outcome::default();
+        for step in steps {
+            let (action, phrase) = step.describe(self.platform.cluster());
+            match self.take(step, &mut outcome.restart_only).await {
+                Ok(()) if step.is_routine() => tracing::debug!(action, "{phrase}"),
+                Ok(()) => self.platform.announce(action, &phrase).await,
+                Err(error) => outcome.failures.push(error.context(format!("{phrase} failed"))),
+            }
+        }
+        outcome
+    }
+
+    async fn take(&self, step: &Step, restart_only: &mut BTreeSet<String>) -> Result<()> {
+        let (platform, id) = (self.platform, step.member());
+        match step {
+            Step::Create { from, .. } => match (from, &self.record.memory.proven) {
+                (Source::Proven, Some(proven)) => platform.create(id, self.spec, proven).await?,
+                _ => platform.create(id, self.spec, &Template::of(self.spec)).await?,
+            },
+            Step::Stop { .. } => platform.stop(id).await?,
+            Step::Fence { .. } => platform.fence(id).await?,
+            Step::Discard { .. } => platform.discard(id).await?,
+            Step::Remove { .. } => {
+                platform.discard(id).await?;
+                platform.release_address(id).await?;
+            }
+            Step::Mark { mark, .. } => platform.mark(id, *mark).await?,
+            Step::Configure { config, .. } => {
+                let mut client = self.connect(id).await?;
+                let changes = config::changes(&self.seen.members[&id].config, config);
+                if let Err(error) = configure::set(&mut client, &changes).await {
+                    restart_only
+                        .extend(configure::probe(&mut client, &changes).await?.restart_only);
+                    return Err(error.into());
+                }
+                platform.store_config(id, config).await?;
+            }
+            Step::SetPassword { .. } => {
+                let password = self.record.credentials.password();
+                self.send(
+                    id,
+                    command(["CONFIG", "SET", "masterauth", password, "requirepass", password]),
+                )
+                .await?;
+            }
+            Step::AddSlots { slots, epoch, .. } => {
+                if let Some(epoch) = epoch {
+                    self.send(id, command(["CLUSTER", "SET-CONFIG-EPOCH", &epoch.to_string()]))
+                        .await?;
+                }
+                let mut add = command(["CLUSTER", "ADDSLOTSRANGE"]);
+                slots.ranges().iter().for_each(|range| _ = add.arg(range.start()).arg(range.end()));
+                self.send(id, add).await?;
+            }
+            Step::Meet { peers, .. } => {
+                let mut client = self.connect(id).await?;
+                for peer in peers {
+                    let meet = command([
+                        "CLUSTER",
+                        "MEET",
+                        &peer.ip().to_string(),
+                        &peer.port().to_string(),
+                    ]);
+                    client.call::<()>(&meet).await?;
+                }
+            }
+            Step::Forget { nodes, .. } => {
+                let mut client = self.connect(id).await?;
+                for node in nodes {
+                    match client
+                        .call::<()>(&command(["CLUSTER", "FORGET", &node.to_string()]))
+                        .await
+                    {
+                        // The word has spread from another member already.
+                        Err(error)
+                            if error
+                                .detail()
+                                .is_some_and(|detail| detail.starts_with("Unknown node")) => {}
+                        result => result?,
+                    }
+                }
+            }
+            Step::Replicate { primary, .. } => {
+                self.send(id, command(["CLUSTER", "REPLICATE", &self.node(*primary)?.to_string()]))
+                    .await?;
+            }
+            Step::Promote { how, .. } => self.promote(id, *how).await?,
+            Step::Migrate { to, slots, .. } => {
+                let mut migrate = command(["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"]);
+                slots
+                    .ranges()
+                    .iter()
+                    .for_each(|range| _ = migrate.arg(range.start()).arg(range.end()));
+                migrate.arg("NODE").arg(self.node(*to)?.to_string());
+                self.send(id, migrate).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for the result, because asking again would start the failover over.
+    async fn promote(&self, id: MemberId, how: Promotion) -> Result<()> {
+        let mut client = self.connect(id).await?;
+        let mut failover = command(["CLUSTER", "FAILOVER"]);
+        failover.arg(match how {
+            Promotion::Switchover => None,
+            Promotion::Election => Some("FORCE"),
+            Promotion::Takeover => Some("TAKEOVER"),
+        });
+        let asked = client.call::<()>(&failover).await;
+        let deadline = Instant::now() + PROMOTION_TIMEOUT;
+        while Instant::now() < deadline {
+            let info: String = client.call(&command(["INFO", "replication"])).await?;
+            // The servers' own election may have got there first.
+            if info.lines().any(|line| line == "role:master") {
+                return Ok(());
+            }
+            asked.clone()?;
+            sleep(PROMOTION_POLL).await;
+        }
+        bail!("it was still a replica after {} s", PROMOTION_TIMEOUT.as_secs())
+    }
+
+    fn node(&self, id: MemberId) -> Result<NodeId> {
+        Ok(self.seen.server(id).context("the member does not answer")?.id)
+    }
+
+    async fn connect(&self, id: MemberId) -> Result<Client> {
+        connect(self.seen, id, self.record).await
+    }
+
+    async fn send(&self, id: MemberId, command: redis::Cmd) -> Result<()> {
+        Ok(self.connect(id).await?.call(&command).await?)
+    }
+}
+
+pub async fn connect(seen: &Picture, id: MemberId, record: &Record) -> Result<Client> {
+    let endpoint = seen
+        .members
+        .get(&id)
+        .and_then(|member| member.endpoint)
+        .context("the member has no address")?;
+    Client::connect(endpoint, &record.credentials).await
+}

@@ -1,0 +1,145 @@
+//! The servers' directives: which belong to the operator, the defaults for the rest, and the file's text.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::time::Duration;
+
+use crate::resource::Spec;
+
+pub type Config = BTreeMap<String, String>;
+
+pub const ANNOUNCED_IP: &str = "cluster-announce-ip";
+const NODE_TIMEOUT: &str = "cluster-node-timeout";
+const DEFAULT_NODE_TIMEOUT_MS: u64 = 5000;
+
+/// The rest of the memory limit is for buffers and for what the allocator holds back.
+const MAXMEMORY_PERCENT_OF_LIMIT: u128 = 75;
+
+/// Why a user may not set this directive, if the operator owns it.
+pub fn owned(name: &str) -> Option<&'static str> {
+    Some(match name {
+        "requirepass" | "masterauth" | "masteruser" | "primaryauth" | "primaryuser" | "user"
+        | "aclfile" => "use spec.auth",
+        "appendonly" => "it follows spec.storage.enabled",
+        "dir" | "dbfilename" | "appendfilename" | "appenddirname" | "cluster-config-file" => {
+            "the operator decides where data is kept"
+        }
+        "port"
+        | "bind"
+        | "protected-mode"
+        | "unixsocket"
+        | "cluster-port"
+        | "cluster-preferred-endpoint-type" => "the operator decides how members are reached",
+        _ if name.starts_with("cluster-announce-") || name.starts_with("tls-") => {
+            "the operator decides how members are reached"
+        }
+        "replicaof"
+        | "slaveof"
+        | "cluster-enabled"
+        | "cluster-secret"
+        | "cluster-allow-replica-migration" => "the operator decides the topology",
+        "include" | "daemonize" | "supervised" | "pidfile" | "logfile" | "loadmodule"
+        | "rename-command" => "the operator decides how servers are run",
+        _ => return None,
+    })
+}
+
+/// Every directive that is the same for all members, but for the secrets.
+pub fn for_spec(spec: &Spec) -> Config {
+    let mut config = Config::new();
+    let mut set =
+        |name: &str, value: &str| config.insert(name.to_ascii_lowercase(), value.to_owned());
+    set("cluster-enabled", "yes");
+    set("cluster-allow-replica-migration", "no");
+    set(NODE_TIMEOUT, &DEFAULT_NODE_TIMEOUT_MS.to_string());
+    // One shard's outage is no reason for the others to refuse clients.
+    set("cluster-require-full-coverage", "no");
+    // However long its primary has been away, a replica is the best copy left.
+    set("cluster-replica-validity-factor", "0");
+    set("appendonly", if spec.storage.enabled { "yes" } else { "no" });
+    set("save", "");
+    let limit = spec.resources.limits.get("memory").and_then(|limit| limit.quantity());
+    set(
+        "maxmemory",
+        &(u128::from(limit.unwrap_or(0)) * MAXMEMORY_PERCENT_OF_LIMIT / 100).to_string(),
+    );
+    for (name, value) in &spec.config {
+        set(name, &value.to_string());
+    }
+    config
+}
+
+pub fn node_timeout(config: &Config) -> Duration {
+    Duration::from_millis(
+        config.get(NODE_TIMEOUT).and_then(|ms| ms.parse().ok()).unwrap_or(DEFAULT_NODE_TIMEOUT_MS),
+    )
+}
+
+/// The directives in `wanted` that `running` lacks or has another value for.
+pub fn changes(running: &Config, wanted: &Config) -> Config {
+    let changed = wanted.iter().filter(|(name, value)| running.get(*name) != Some(value));
+    changed.map(|(name, value)| (name.clone(), value.clone())).collect()
+}
+
+/// Lines of `redis.conf`. Each value is one quoted argument, so none can start a directive of its own.
+pub fn render<'a>(directives: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    let mut text = String::new();
+    for (name, value) in directives {
+        let _ = write!(text, "{name} \"");
+        for byte in value.bytes() {
+            let _ = match byte {
+                b'"' | b'\\' => write!(text, "\\{}", char::from(byte)),
+                b' '..=b'~' => write!(text, "{}", char::from(byte)),
+                _ => write!(text, "\\x{byte:02x}"),
+            };
+        }
+        text.push_str("\"\n");
+    }
+    text
+}
+
+/// A member's whole file: what its platform fixes, then its config.
+pub fn file(fixed: &[(&str, &str)], config: &Config) -> String {
+    render(
+        fixed
+            .iter()
+            .copied()
+            .chain(config.iter().map(|(name, value)| (name.as_str(), value.as_str()))),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_value_cannot_add_a_directive() {
+        let text = render([("save", "\"\nrequirepass é\\")]);
+        assert_eq!(text, "save \"\\\"\\x0arequirepass \\xc3\\xa9\\\\\"\n");
+    }
+
+    #[test]
+    fn maxmemory_follows_the_limit_unless_set() {
+        let resources = json!({"limits": {"memory": "1Gi"}});
+        let config = |spec| for_spec(&Spec::parse(spec).unwrap());
+        assert_eq!(config(json!({}))["maxmemory"], "0");
+        assert_eq!(config(json!({"resources": resources}))["maxmemory"], "805306368");
+        assert_eq!(
+            config(json!({"resources": resources, "config": {"MaxMemory": "1mb"}}))["maxmemory"],
+            "1mb"
+        );
+    }
+
+    #[test]
+    fn numbers_and_booleans_are_spelled_as_the_server_reads_them() {
+        let config = for_spec(
+            &Spec::parse(json!({"config": {"a": true, "b": false, "c": 10, "d": 1e9}})).unwrap(),
+        );
+        assert_eq!(
+            [&config["a"], &config["b"], &config["c"], &config["d"]],
+            ["yes", "no", "10", "1000000000"]
+        );
+    }
+}

@@ -1,0 +1,138 @@
+//! A member as its platform sees it: a process, a disk and an address.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+
+/// A member's place in its cluster. Its name is `<cluster>-<shard>-<index>`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct MemberId {
+    pub shard: u16,
+    pub index: u16,
+}
+
+impl MemberId {
+    pub fn name(self, cluster: &str) -> String {
+        format!("{cluster}-{self}")
+    }
+
+    pub fn from_name(name: &str, cluster: &str) -> Option<Self> {
+        let id: Self = name.strip_prefix(cluster)?.strip_prefix('-')?.parse().ok()?;
+        (id.name(cluster) == name).then_some(id)
+    }
+}
+
+impl fmt::Display for MemberId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.shard, self.index)
+    }
+}
+
+impl FromStr for MemberId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.split_once('-')
+            .and_then(|(shard, index)| {
+                Some(Self { shard: shard.parse().ok()?, index: index.parse().ok()? })
+            })
+            .ok_or_else(|| format!("{text:?} is not <shard>-<member>"))
+    }
+}
+
+impl TryFrom<String> for MemberId {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<MemberId> for String {
+    fn from(id: MemberId) -> Self {
+        id.to_string()
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Process {
+    #[default]
+    Absent,
+    Starting,
+    Running,
+    /// It does not run, and says why: a crash, a bad image, nowhere to be scheduled.
+    Failing(String),
+    Stopping,
+    /// Its machine is out of contact, so it may or may not run. Once fenced, its address no longer leads to it.
+    Stranded {
+        fenced: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Disk {
+    /// Whatever the member holds ends with its process.
+    #[default]
+    None,
+    Present,
+    /// No machine that may run the member can reach it.
+    OutOfReach,
+    /// It goes as soon as the process lets go of it.
+    Deleting,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Primary,
+    Replica,
+}
+
+impl Role {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Primary => "primary",
+            Self::Replica => "replica",
+        }
+    }
+}
+
+/// What the platform has been told about a member, for Services and disruption budgets to go by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark {
+    pub role: Role,
+    /// It holds a current copy of a shard that owns slots.
+    pub serving: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Place {
+    pub node: String,
+    pub zone: String,
+    pub cordoned: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Member {
+    pub process: Process,
+    /// How long the process has existed.
+    pub age: Duration,
+    pub disk: Disk,
+    /// Where clients and other members reach it. It outlives the process.
+    pub address: Option<SocketAddr>,
+    /// Where the operator reaches the present process.
+    pub endpoint: Option<SocketAddr>,
+    /// The revision of the template that the process was made from.
+    pub revision: String,
+    /// The directives that it runs with, and would restart with.
+    pub config: Config,
+    pub place: Option<Place>,
+    pub mark: Option<Mark>,
+    /// The platform sends new clients to it.
+    pub routed: bool,
+}

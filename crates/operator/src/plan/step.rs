@@ -1,0 +1,153 @@
+//! What the planner can ask for.
+
+use std::net::SocketAddr;
+
+use crate::config::Config;
+use crate::member::{Mark, MemberId};
+use crate::observe::NodeId;
+use crate::slots::Slots;
+
+/// Which template a member is made from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Goal,
+    /// The last one that a member served with, while the goal's is still on trial.
+    Proven,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Promotion {
+    /// The primary pauses, and the replica catches up first. Nothing is lost.
+    Switchover,
+    /// The primary is gone, and the other primaries vote.
+    Election,
+    /// The primary is gone or fenced, and no vote can succeed.
+    Takeover,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Step {
+    /// Starts a process, with the member's disk and address if it has them, and new ones if not.
+    Create {
+        member: MemberId,
+        from: Source,
+    },
+    /// Ends the process and keeps the disk. A later pass creates it again.
+    Stop {
+        member: MemberId,
+    },
+    /// Cuts the process off from its address, and ends it.
+    Fence {
+        member: MemberId,
+    },
+    /// Deletes the process and the disk. A later pass creates the member again, empty.
+    Discard {
+        member: MemberId,
+    },
+    /// Deletes the process, the disk and the address.
+    Remove {
+        member: MemberId,
+    },
+    Mark {
+        member: MemberId,
+        mark: Mark,
+    },
+    Configure {
+        member: MemberId,
+        config: Config,
+    },
+    SetPassword {
+        member: MemberId,
+    },
+    /// Gives a primary slots that no node owns, and its first epoch if it has met no one yet.
+    AddSlots {
+        member: MemberId,
+        slots: Slots,
+        epoch: Option<u64>,
+    },
+    Meet {
+        member: MemberId,
+        peers: Vec<SocketAddr>,
+    },
+    Forget {
+        member: MemberId,
+        nodes: Vec<NodeId>,
+    },
+    Replicate {
+        member: MemberId,
+        primary: MemberId,
+    },
+    Promote {
+        member: MemberId,
+        how: Promotion,
+    },
+    Migrate {
+        member: MemberId,
+        to: MemberId,
+        slots: Slots,
+    },
+}
+
+impl Step {
+    /// The member that the step is done to, or is sent to.
+    pub fn member(&self) -> MemberId {
+        match self {
+            Self::Create { member, .. }
+            | Self::Stop { member }
+            | Self::Fence { member }
+            | Self::Discard { member }
+            | Self::Remove { member }
+            | Self::Mark { member, .. }
+            | Self::Configure { member, .. }
+            | Self::SetPassword { member }
+            | Self::AddSlots { member, .. }
+            | Self::Meet { member, .. }
+            | Self::Forget { member, .. }
+            | Self::Replicate { member, .. }
+            | Self::Promote { member, .. }
+            | Self::Migrate { member, .. } => *member,
+        }
+    }
+
+    /// Routine steps are too many and too dull for events.
+    pub fn is_routine(&self) -> bool {
+        matches!(self, Self::Mark { .. } | Self::Meet { .. } | Self::Forget { .. })
+    }
+
+    /// A one-word name and a phrase, for events and logs.
+    pub fn describe(&self, cluster: &str) -> (&'static str, String) {
+        let name = self.member().name(cluster);
+        match self {
+            Self::Create { .. } => ("Create", format!("starting {name}")),
+            Self::Stop { .. } => ("Restart", format!("restarting {name}")),
+            Self::Fence { .. } => {
+                ("Fence", format!("fencing {name}, whose shard cannot elect a new primary"))
+            }
+            Self::Discard { .. } => ("Replace", format!("replacing {name} and its disk")),
+            Self::Remove { .. } => ("Remove", format!("removing {name}")),
+            Self::Mark { mark, .. } => {
+                ("Mark", format!("marking {name} as a {}", mark.role.as_str()))
+            }
+            Self::Configure { .. } => ("Configure", format!("applying the config to {name}")),
+            Self::SetPassword { .. } => ("SetPassword", format!("changing the password of {name}")),
+            Self::AddSlots { slots, .. } => {
+                ("AssignSlots", format!("assigning slots {slots} to {name}"))
+            }
+            Self::Meet { .. } => ("Meet", format!("introducing {name} to its peers")),
+            Self::Forget { .. } => ("Forget", format!("telling {name} to forget departed nodes")),
+            Self::Replicate { primary, .. } => {
+                ("Replicate", format!("making {name} a replica of {}", primary.name(cluster)))
+            }
+            Self::Promote { how: Promotion::Switchover, .. } => {
+                ("Switchover", format!("switching over to {name}"))
+            }
+            Self::Promote { .. } => {
+                ("Failover", format!("promoting {name} in place of its failed primary"))
+            }
+            Self::Migrate { to, slots, .. } => (
+                "MoveSlots",
+                format!("moving {} slots from {name} to {}", slots.len(), to.name(cluster)),
+            ),
+        }
+    }
+}

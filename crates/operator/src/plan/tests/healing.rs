@@ -1,0 +1,166 @@
+use super::*;
+use crate::member::{Disk, Process};
+use crate::observe::{Answer, Link};
+
+const STRANDED: Process = Process::Stranded { fenced: false };
+
+/// Takes members down, and lets the servers notice.
+fn fail(world: &mut World, members: &[&str], process: Process) {
+    members.iter().for_each(|member| world.member(id(member)).process = process.clone());
+    world.tick();
+}
+
+fn crashing() -> Process {
+    Process::Failing("exit code 1".into())
+}
+
+#[test]
+fn a_deleted_pod_comes_back_on_its_disk() {
+    let mut world = healthy(3, 1);
+    world.end_process(id("1-1"));
+    assert_eq!(world.settle(), [create("1-1")]);
+}
+
+#[test]
+fn a_member_that_lost_its_disk_is_introduced_again_and_its_old_identity_forgotten() {
+    let mut world = healthy(3, 1);
+    let old = world.node(id("1-1")).id;
+    world.lose_disk(id("1-1"));
+    assert_eq!(
+        world.settle(),
+        [create("1-1"), Step::Replicate { member: id("1-1"), primary: id("1-0") }]
+    );
+    assert!(world.nodes.values().all(|node| !node.view.contains_key(&old)));
+}
+
+#[test]
+fn a_dead_primary_is_not_forgotten_while_it_owns_slots() {
+    let mut world = healthy(3, 1);
+    world.lose_disk(id("1-0"));
+    let steps = world.plan().steps;
+    assert!(steps.contains(&promote("1-1", Promotion::Election)), "{steps:?}");
+    assert!(!steps.iter().any(|step| matches!(step, Step::Forget { .. })), "{steps:?}");
+}
+
+#[test]
+fn with_a_majority_the_servers_elect_and_the_old_primary_returns_as_a_replica() {
+    let mut world = healthy(3, 1);
+    fail(&mut world, &["0-0"], crashing());
+    assert_eq!(world.wait(20).steps(), []);
+    world.tick();
+    world.member(id("0-0")).process = Process::Starting;
+    assert_eq!(world.settle(), []);
+    assert_eq!(world.plan().verdict.shards[0].primary, "demo-0-1");
+}
+
+#[test]
+fn without_a_majority_the_primary_is_fenced_before_its_replica_takes_over() {
+    for process in [crashing(), STRANDED] {
+        let mut world = healthy(1, 1);
+        fail(&mut world, &["0-0"], process);
+        assert_eq!(world.run(9), []);
+        assert_eq!(
+            world.run(4)[..2],
+            [Step::Fence { member: id("0-0") }, promote("0-1", Promotion::Takeover)]
+        );
+    }
+}
+
+#[test]
+fn a_lost_zone_with_most_primaries_is_healed() {
+    let mut world = healthy(3, 1);
+    fail(&mut world, &["0-0", "1-0", "2-1"], STRANDED);
+    let steps = world.settle();
+    assert_eq!(steps.iter().filter(|step| matches!(step, Step::Discard { .. })).count(), 3);
+}
+
+#[test]
+fn the_replica_with_most_data_is_promoted() {
+    let mut world = healthy(1, 3);
+    world.lose_disk(id("0-0"));
+    world.tick();
+    world.node(id("0-2")).offset += 1;
+    (world.node(id("0-3")).offset, world.node(id("0-3")).link) = (999, Link::NeverUp);
+    assert_eq!(world.steps(), [promote("0-2", Promotion::Takeover)]);
+}
+
+#[test]
+fn an_unsynced_replica_is_not_promoted_while_a_better_copy_may_exist() {
+    let mut world = healthy(1, 1);
+    world.node(id("0-1")).link = Link::NeverUp;
+    fail(&mut world, &["0-0"], STRANDED);
+    assert_eq!(world.run(900), []);
+    assert_eq!(reasons(&mut world)[0], Reason::NoSafeReplica);
+
+    // A person gives up that copy.
+    world.lose_disk(id("0-0"));
+    assert_eq!(world.settle()[0], promote("0-1", Promotion::Takeover));
+}
+
+#[test]
+fn a_primary_that_only_the_operator_cannot_hear_is_left_alone() {
+    let mut world = healthy(1, 1);
+    world.unheard.insert(id("0-0"));
+    assert_eq!(world.run(900), []);
+}
+
+#[test]
+fn a_member_that_is_loading_is_never_restarted() {
+    let mut world = healthy(1, 1);
+    world.unheard.insert(id("0-1"));
+    let mut seen = world.wait(3600).picture();
+    assert_eq!(world.steps(), [stop("0-1")]);
+    seen.answers.insert(id("0-1"), Answer::Loading);
+    assert_eq!(crate::plan::plan(&world.goal(), &world.memory, &seen).steps, []);
+}
+
+#[test]
+fn a_replica_that_cannot_reach_or_read_its_disk_gets_a_new_one() {
+    for (disk, seconds) in [(Disk::OutOfReach, 60), (Disk::Present, 300)] {
+        let mut world = healthy(1, 1);
+        world.member(id("0-1")).disk = disk;
+        fail(&mut world, &["0-1"], crashing());
+        assert_eq!(world.wait(seconds - 1).steps(), []);
+        assert_eq!(world.wait(1).steps(), [Step::Discard { member: id("0-1") }]);
+    }
+}
+
+#[test]
+fn the_only_copy_is_never_discarded() {
+    for process in [crashing(), STRANDED] {
+        let mut world = healthy(3, 0);
+        world.member(id("0-0")).disk = Disk::OutOfReach;
+        fail(&mut world, &["0-0"], process);
+        assert_eq!(world.run(900), []);
+    }
+}
+
+#[test]
+fn a_shard_with_no_copy_left_waits_for_the_user() {
+    let mut world = healthy(2, 1);
+    world.written.retain(|key| *key < 8192);
+    world.lose_disk(id("1-0"));
+    world.lose_disk(id("1-1"));
+    assert!(
+        !world
+            .run(60)
+            .iter()
+            .any(|step| matches!(step, Step::AddSlots { .. } | Step::Migrate { .. }))
+    );
+    let finding = world.plan().verdict.findings.remove(0);
+    assert_eq!(finding.reason, Reason::DataLost);
+    assert!(finding.message.contains("slots 8192-16383"), "{}", finding.message);
+    let steps = world.edit("onShardLoss", "ServeEmpty").settle();
+    assert!(
+        matches!(&steps[..], [Step::AddSlots { member, .. }] if *member == id("1-0")),
+        "{steps:?}"
+    );
+}
+
+#[test]
+fn a_cache_that_loses_everything_starts_again() {
+    let mut world = World::settled(json!({"storage": {"enabled": false}}));
+    world.written.clear();
+    world.running().into_iter().for_each(|member| world.end_process(member));
+    world.settle();
+}

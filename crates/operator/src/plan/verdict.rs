@@ -1,0 +1,157 @@
+//! Says how the cluster stands: what keeps it from being ready, and which of that is trouble.
+
+use std::time::Duration;
+
+use super::Planner;
+use crate::member::{MemberId, Process};
+use crate::observe::Answer;
+use crate::resource::ShardStatus;
+use crate::slots::Slots;
+
+/// A member that is away for less than this is taken to be restarting.
+const RESTART_ALLOWANCE: Duration = Duration::from_secs(30);
+
+/// Why a cluster is not ready, the gravest first. The names are the conditions' reasons.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reason {
+    InvalidSpec,
+    DataLost,
+    NoSafeReplica,
+    SlotsUnserved,
+    StepFailed,
+    MemberFailing,
+    StrayData,
+    DataWouldNotFit,
+    MoveFailed,
+    Paused,
+    Forming,
+    Rolling,
+    Scaling,
+    Converging,
+}
+
+impl Reason {
+    /// Something is wrong, as opposed to under way.
+    pub fn is_trouble(self) -> bool {
+        self < Self::Paused
+    }
+
+    /// Nothing will change until a person acts.
+    pub fn needs_a_person(self) -> bool {
+        use Reason::*;
+        matches!(
+            self,
+            InvalidSpec | DataLost | NoSafeReplica | StrayData | DataWouldNotFit | Paused
+        )
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Finding {
+    pub reason: Reason,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Verdict {
+    /// The gravest first. There are none when the cluster matches its goal and serves every slot.
+    pub findings: Vec<Finding>,
+    pub shards: Vec<ShardStatus>,
+    pub serving_members: usize,
+    pub wanted_members: usize,
+}
+
+impl Verdict {
+    pub fn add(&mut self, reason: Reason, message: String) {
+        let after = self.findings.partition_point(|finding| finding.reason <= reason);
+        self.findings.insert(after, Finding { reason, message });
+    }
+}
+
+impl Planner<'_> {
+    pub(super) fn verdict(&mut self) -> Verdict {
+        let topology = self.topology;
+        let unserved = Slots::all().without(&topology.served_slots());
+        if !self.memory.formed {
+            self.find(Reason::Forming, "the cluster forms once every member answers".into());
+        } else if !unserved.is_empty() && !topology.migrating {
+            self.find(Reason::SlotsUnserved, format!("no primary answers for slots {unserved}"));
+        }
+        for id in topology.members() {
+            if let Some((reason, state)) = self.shortcoming(id) {
+                self.find(reason, format!("{} {state}", self.name(id)));
+            }
+        }
+        if self.findings.is_empty() {
+            let remembers_others =
+                topology.live.values().any(|server| server.view.len() != topology.live.len());
+            let unsure = topology
+                .live
+                .values()
+                .any(|server| !server.cluster_ok || !server.meeting.is_empty());
+            if let Some(step) = self.steps.first() {
+                self.find(Reason::Converging, step.describe(&topology.seen.cluster).1);
+            } else if !topology.agreed || topology.migrating || remembers_others || unsure {
+                self.find(
+                    Reason::Converging,
+                    "the members do not yet agree on the cluster's layout".into(),
+                );
+            }
+        }
+        self.findings.sort_by_key(|finding| finding.reason);
+
+        let shards = topology.shards.iter().map(|(number, shard)| {
+            let slots =
+                shard.members.iter().filter_map(|id| topology.slots(*id)).flat_map(Slots::ranges);
+            ShardStatus {
+                shard: i32::from(*number),
+                slots: Slots::from_ranges(slots.cloned()).to_string(),
+                primary: shard.primary.map(|id| self.name(id)).unwrap_or_default(),
+                replicas: topology.synced_replicas(*number).map(|id| self.name(id)).collect(),
+            }
+        });
+        Verdict {
+            shards: shards.collect(),
+            findings: std::mem::take(&mut self.findings),
+            serving_members: topology.members().filter(|id| topology.is_serving(*id)).count(),
+            wanted_members: self.goal.members().count(),
+        }
+    }
+
+    fn shortcoming(&self, id: MemberId) -> Option<(Reason, String)> {
+        let topology = self.topology;
+        let member = topology.member(id);
+        let overdue = self.memory.silent_for(id, topology.seen.now) >= RESTART_ALLOWANCE;
+        let away = if overdue && !self.memory.is_fresh(id) {
+            Reason::MemberFailing
+        } else {
+            Reason::Converging
+        };
+        Some(match (&member.process, topology.seen.answers.get(&id)) {
+            (_, Some(Answer::Live(_))) if !topology.is_current(id) => {
+                (Reason::Converging, "is not in sync yet".into())
+            }
+            (_, Some(Answer::Live(_))) if !member.routed => {
+                (Reason::Converging, "does not take clients yet".into())
+            }
+            (_, Some(Answer::Live(_))) => return None,
+            (_, Some(Answer::Loading)) => (Reason::Converging, "is loading its data".into()),
+            (Process::Failing(why), _) => (Reason::MemberFailing, format!("does not run: {why}")),
+            (Process::Stranded { .. }, _) => {
+                let node = member.place.as_ref().map_or("", |place| &place.node);
+                let remedy = "if it is gone for good, delete the Node";
+                (
+                    Reason::MemberFailing,
+                    format!("is on node {node}, which is out of contact; {remedy}"),
+                )
+            }
+            (_, Some(Answer::Silent(why))) if overdue => {
+                (Reason::MemberFailing, format!("does not answer: {why}"))
+            }
+            (_, Some(Answer::Silent(_))) => (away, "does not answer yet".into()),
+            (Process::Stopping, _) => (away, "is stopping".into()),
+            (Process::Absent, _) if !self.wants(id) => return None,
+            _ => (away, "is starting".into()),
+        })
+    }
+}

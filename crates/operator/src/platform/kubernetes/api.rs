@@ -1,0 +1,111 @@
+//! Calls to the API server that touch only what the operator made for one cluster.
+
+use std::fmt::Debug;
+
+use anyhow::{Result, bail, ensure};
+use k8s_openapi::NamespaceResourceScope;
+use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams, Preconditions};
+use kube::{Api, Client, Resource, ResourceExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::objects::{CLUSTER_LABEL, Owner};
+
+pub trait Object: Resource + Clone + Debug + Serialize + DeserializeOwned {}
+
+impl<K: Resource + Clone + Debug + Serialize + DeserializeOwned> Object for K {}
+
+/// The objects of one kind in the owner's namespace.
+pub struct Objects<'a, K> {
+    pub api: Api<K>,
+    pub kind: String,
+    pub owner: &'a Owner,
+}
+
+impl<'a, K: Object<Scope = NamespaceResourceScope, DynamicType = ()>> Objects<'a, K> {
+    pub fn new(client: &Client, owner: &'a Owner) -> Self {
+        Self {
+            api: Api::namespaced(client.clone(), &owner.namespace),
+            kind: K::kind(&()).into_owned(),
+            owner,
+        }
+    }
+}
+
+impl<K: Object> Objects<'_, K> {
+    pub async fn list(&self) -> Result<Vec<K>> {
+        let objects =
+            self.api.list(&ListParams::default().labels(&self.owner.selector())).await?.items;
+        objects.iter().try_for_each(|object| self.check_ours(object))?;
+        Ok(objects)
+    }
+
+    pub fn check_ours(&self, object: &K) -> Result<()> {
+        let (kind, name) = (&self.kind, object.name_any());
+        ensure!(self.owner.made(object.meta()), "{}", self.in_the_way(&name));
+        let controller =
+            object.owner_references().iter().find(|reference| reference.controller == Some(true));
+        if let Some(other) =
+            controller.filter(|controller| controller.uid != self.owner.reference.uid)
+        {
+            bail!(
+                "{kind} {name} belongs to an earlier or another {} {}; waiting for it to go",
+                other.kind,
+                other.name
+            );
+        }
+        Ok(())
+    }
+
+    fn in_the_way(&self, name: &str) -> String {
+        format!(
+            "{} {name} exists without this cluster's {CLUSTER_LABEL} and managed-by labels, so it is left alone; \
+             delete it, or give the cluster another name",
+            self.kind
+        )
+    }
+
+    pub async fn create(&self, object: &K) -> Result<K> {
+        match self.api.create(&PostParams::default(), object).await {
+            Err(kube::Error::Api(status)) if status.is_already_exists() => {
+                bail!(self.in_the_way(&object.name_any()))
+            }
+            result => Ok(result?),
+        }
+    }
+
+    /// A merge patch of this very object, and not of a later one with its name.
+    pub async fn patch(&self, object: &K, mut patch: Value) -> Result<()> {
+        patch["metadata"]["uid"] = json!(object.uid());
+        ignore_gone(
+            self.api.patch(&object.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await,
+        )
+    }
+
+    pub async fn delete(&self, object: &K, grace_period_seconds: Option<u32>) -> Result<()> {
+        let preconditions = Some(Preconditions { uid: object.uid(), resource_version: None });
+        let params =
+            DeleteParams { grace_period_seconds, preconditions, ..DeleteParams::default() };
+        ignore_gone(self.api.delete(&object.name_any(), &params).await)
+    }
+
+    /// Decides whether the object is deleted with its cluster.
+    pub async fn set_owned(&self, object: &K, owned: bool) -> Result<()> {
+        let ours = &self.owner.reference;
+        let mut references = object.owner_references().to_vec();
+        if references.iter().any(|reference| reference.uid == ours.uid) == owned {
+            return Ok(());
+        }
+        references.retain(|reference| reference.uid != ours.uid);
+        references.extend(owned.then(|| ours.clone()));
+        self.patch(object, json!({"metadata": {"ownerReferences": references}})).await
+    }
+}
+
+pub fn ignore_gone<T>(result: kube::Result<T>) -> Result<()> {
+    match result {
+        Err(kube::Error::Api(status)) if status.is_not_found() => Ok(()),
+        result => Ok(result.map(drop)?),
+    }
+}

@@ -1,0 +1,233 @@
+//! `redoubt operator`: wins the lease, watches RedisClusters, and gives each its passes.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow, bail};
+use futures::StreamExt;
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams};
+use kube::core::PartialObjectMeta;
+use kube::runtime::controller::{self, Action, Controller};
+use kube::runtime::watcher;
+use kube::{Api, Client, Resource, ResourceExt};
+use kube_lease_manager::LeaseManagerBuilder;
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpListener;
+use tokio::time::timeout;
+
+use super::nodes::Nodes;
+use super::objects::{MANAGED_BY, MANAGER, Owner, ROLE_LABEL};
+use super::{Cluster, api, status};
+use crate::plan::Reason;
+use crate::platform::Signals;
+use crate::reconcile::{self, Report, Request};
+use crate::resource::{RedisCluster, Spec, Status, check_name};
+
+/// Servers send the operator no events, so it asks them this often.
+const PACE_AT_REST: Duration = Duration::from_secs(5);
+const PACE_IN_TROUBLE: Duration = Duration::from_secs(1);
+const PACE_WHILE_WAITING: Duration = Duration::from_millis(400);
+const PACE_AFTER_A_STEP: Duration = Duration::from_millis(100);
+/// A pass may be cut short anywhere, and this one is stuck on the API server.
+const PASS_TIMEOUT: Duration = Duration::from_secs(120);
+
+const LEASE: &str = "redoubt-operator";
+const LEASE_SECONDS: u64 = 15;
+const LEASE_RENEWAL_MARGIN_SECONDS: u64 = 10;
+
+pub struct Options {
+    /// The image of new clusters whose spec names none.
+    pub image: String,
+    /// The one namespace to serve, if not all.
+    pub namespace: Option<String>,
+    /// Where to answer health probes.
+    pub health: SocketAddr,
+}
+
+pub(super) struct Context {
+    pub client: Client,
+    pub nodes: Nodes,
+    pub budget_kind: ApiResource,
+    cluster_kind: ApiResource,
+    image: String,
+}
+
+pub fn run(options: Options) -> Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(options))
+}
+
+async fn serve(options: Options) -> Result<()> {
+    let mut signals = Signals::listen()?;
+    let client = Client::try_default()
+        .await
+        .context("cannot find a Kubernetes cluster; set KUBECONFIG, or run in a pod")?;
+    let context = Arc::new(Context {
+        budget_kind: budget_kind(&client)
+            .await
+            .context("cannot reach the Kubernetes API server")?,
+        cluster_kind: ApiResource::erase::<RedisCluster>(&()),
+        client: client.clone(),
+        nodes: Nodes::default(),
+        image: options.image,
+    });
+    let health = TcpListener::bind(options.health)
+        .await
+        .with_context(|| format!("cannot listen on {}", options.health))?;
+    tokio::spawn(answer_probes(health));
+
+    let lease = options
+        .namespace
+        .as_ref()
+        .map_or(LEASE.to_owned(), |namespace| format!("{LEASE}-{namespace}"));
+    let manager = LeaseManagerBuilder::new(client.clone(), &lease)
+        .with_namespace(client.default_namespace())
+        .with_duration(LEASE_SECONDS)
+        .with_grace(LEASE_RENEWAL_MARGIN_SECONDS);
+    let (mut leading, lease_task) =
+        manager.build().await.context("cannot set up leader election")?.watch().await;
+    tracing::info!(lease, version = env!("CARGO_PKG_VERSION"), "waiting to lead");
+    let lead = async {
+        leading.wait_for(|leading| *leading).await?;
+        tracing::info!("leading");
+        tokio::select! {
+            () = control(context, options.namespace) => bail!("the watch on RedisClusters ended"),
+            _ = leading.wait_for(|leading| !leading) => bail!("another operator has taken the lease"),
+        }
+    };
+    let result = tokio::select! {
+        result = lead => result,
+        () = signals.next() => Ok(()),
+    };
+    // That releases the lease, so a successor need not wait for it to run out.
+    drop(leading);
+    let _ = timeout(Duration::from_secs(3), lease_task).await;
+    result
+}
+
+async fn budget_kind(client: &Client) -> Result<ApiResource> {
+    let groups = client.list_api_groups().await?.groups;
+    let versions =
+        groups.iter().filter(|group| group.name == "policy").flat_map(|group| &group.versions);
+    let version =
+        if versions.clone().any(|served| served.version == "v1") { "v1" } else { "v1beta1" };
+    Ok(ApiResource::from_gvk(&GroupVersionKind::gvk("policy", version, "PodDisruptionBudget")))
+}
+
+/// Any request gets a 200, which shows that the event loop turns.
+async fn answer_probes(listener: TcpListener) {
+    loop {
+        let Ok((mut socket, _)) = listener.accept().await else {
+            tokio::time::sleep(PACE_AFTER_A_STEP).await;
+            continue;
+        };
+        tokio::spawn(timeout(Duration::from_secs(5), async move {
+            let _ = socket.read(&mut [0; 1024]).await;
+            socket
+                .write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 3\r\nConnection: close\r\n\r\nok\n")
+                .await
+        }));
+    }
+}
+
+async fn control(context: Arc<Context>, namespace: Option<String>) {
+    let (client, kind) = (&context.client, &context.cluster_kind);
+    // Untyped, so that one resource that does not parse cannot break the watch on all.
+    let (clusters, pods): (Api<DynamicObject>, Api<PartialObjectMeta<Pod>>) = match &namespace {
+        Some(name) => (
+            Api::namespaced_with(client.clone(), name, kind),
+            Api::namespaced(client.clone(), name),
+        ),
+        None => (Api::all_with(client.clone(), kind), Api::all(client.clone())),
+    };
+    let (node_changed, mut node_changes) = futures::channel::mpsc::channel(1);
+    tokio::spawn(context.nodes.clone().watch(client.clone(), node_changed));
+    // Until the nodes are listed, a pod on a dead node would look merely silent.
+    node_changes.next().await;
+    Controller::new_with(clusters, watcher::Config::default(), kind.clone())
+        .with_config(controller::Config::default().debounce(Duration::from_millis(20)))
+        .owns(pods, watcher::Config::default().labels(&format!("{MANAGED_BY}={MANAGER}")))
+        .reconcile_all_on(node_changes)
+        .run(reconcile, |_, _, _| Action::requeue(PACE_AT_REST), context.clone())
+        .for_each(async |result| match result {
+            Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
+            Err(error) => tracing::warn!("{}", reconcile::explain(&error.into())),
+        })
+        .await;
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write the status: {}", reconcile::explain(.0))]
+struct StatusError(anyhow::Error);
+
+async fn reconcile(
+    object: Arc<DynamicObject>,
+    context: Arc<Context>,
+) -> Result<Action, StatusError> {
+    let (Some(namespace), Some(reference), None) = (
+        object.namespace(),
+        object.controller_owner_ref(&context.cluster_kind),
+        &object.metadata.deletion_timestamp,
+    ) else {
+        return Ok(Action::await_change());
+    };
+    let previous: Status =
+        serde_json::from_value(object.data["status"].clone()).unwrap_or_default();
+    let mut cluster = Cluster {
+        context: &context,
+        owner: Owner { name: object.name_any(), namespace, reference },
+        default_image: if previous.image.is_empty() { &context.image } else { &previous.image }
+            .clone(),
+        state: None,
+        inventory: Default::default(),
+    };
+    let spec = &object.data["spec"];
+    let request = Request { paused: spec["paused"] == true, spec: Spec::parse(spec.clone()) };
+    let outcome = match check_name(&cluster.owner.name) {
+        Err(invalid) => Err((Reason::InvalidSpec, invalid.into())),
+        Ok(()) => (timeout(PASS_TIMEOUT, reconcile::pass(&mut cluster, request)).await)
+            .unwrap_or_else(|_| Err(anyhow!("the API server did not answer in time")))
+            .map_err(|error| (Reason::StepFailed, error)),
+    };
+    let report = outcome.unwrap_or_else(|(reason, error)| {
+        let mut report = Report::default();
+        report.verdict.add(reason, reconcile::explain(&error));
+        report
+    });
+
+    let primaries = format!("{},{ROLE_LABEL}=primary", cluster.owner.selector());
+    let status =
+        status::next(&previous, &report, object.metadata.generation.unwrap_or(0), primaries);
+    if status != previous {
+        let Owner { name, namespace, .. } = &cluster.owner;
+        let clusters = Api::<DynamicObject>::namespaced_with(
+            context.client.clone(),
+            namespace,
+            &context.cluster_kind,
+        );
+        // The version keeps a pass that began from an old copy of the resource from reporting on a newer one.
+        let patch =
+            json!({"metadata": {"resourceVersion": object.resource_version()}, "status": status});
+        match clusters.patch_status(name, &PatchParams::default(), &Patch::Merge(patch)).await {
+            Ok(_) => cluster.publish_changes(&previous, &status).await,
+            Err(kube::Error::Api(error)) if error.is_conflict() => {
+                return Ok(Action::requeue(PACE_AFTER_A_STEP));
+            }
+            result => api::ignore_gone(result).map_err(StatusError)?,
+        }
+    }
+    let reasons = || report.verdict.findings.iter().map(|finding| finding.reason);
+    Ok(Action::requeue(match reasons().next() {
+        _ if report.acted
+            && report.failures.is_empty()
+            && !reasons().any(|it| it == Reason::MoveFailed) =>
+        {
+            PACE_AFTER_A_STEP
+        }
+        _ if reasons().all(Reason::needs_a_person) => PACE_AT_REST,
+        Some(reason) if reason.is_trouble() => PACE_IN_TROUBLE,
+        _ => PACE_WHILE_WAITING,
+    }))
+}

@@ -1,0 +1,235 @@
+//! Reads members out of pods, claims and Services.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::{
+    ContainerStatus, PersistentVolumeClaim, Pod, PodCondition, Service,
+};
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+
+use super::nodes::Nodes;
+use super::objects::{
+    CONFIG_ANNOTATION, MEMBER_LABEL, PORT, REVISION_ANNOTATION, ROLE_LABEL, SERVING_GATE,
+};
+use crate::config::Config;
+use crate::member::{Disk, Mark, Member, MemberId, Process, Role};
+use crate::resource::SERVER_CONTAINER;
+
+/// A new pod is often unschedulable for a moment, while its volume is made.
+const SCHEDULING_ALLOWANCE: Duration = Duration::from_secs(15);
+
+#[derive(Default)]
+pub struct Inventory {
+    pub pods: BTreeMap<MemberId, Pod>,
+    pub claims: BTreeMap<MemberId, PersistentVolumeClaim>,
+    pub services: BTreeMap<MemberId, Service>,
+    pub entry_service: Option<Service>,
+}
+
+pub fn service_ip(service: &Service) -> Option<IpAddr> {
+    service.spec.as_ref()?.cluster_ip.as_ref()?.parse().ok()
+}
+
+pub fn config_of(pod: &Pod) -> Config {
+    pod.annotations()
+        .get(CONFIG_ANNOTATION)
+        .and_then(|text| serde_json::from_str(text).ok())
+        .unwrap_or_default()
+}
+
+fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
+    pod.status.as_ref()?.conditions.as_ref()?.iter().find(|condition| condition.type_ == kind)
+}
+
+fn holds(pod: &Pod, kind: &str) -> bool {
+    condition(pod, kind).is_some_and(|condition| condition.status == "True")
+}
+
+fn unschedulable(pod: &Pod) -> Option<&str> {
+    condition(pod, "PodScheduled")
+        .filter(|condition| condition.status == "False")?
+        .message
+        .as_deref()
+}
+
+impl Inventory {
+    pub fn members(&self, nodes: &Nodes) -> BTreeMap<MemberId, Member> {
+        let ids: BTreeSet<_> =
+            self.pods.keys().chain(self.claims.keys()).chain(self.services.keys()).collect();
+        ids.into_iter().map(|id| (*id, self.member(*id, nodes))).collect()
+    }
+
+    pub fn member(&self, id: MemberId, nodes: &Nodes) -> Member {
+        let address =
+            self.services.get(&id).and_then(service_ip).map(|ip| SocketAddr::new(ip, PORT));
+        let member = Member { address, disk: self.disk(id), ..Member::default() };
+        let Some(pod) = self.pods.get(&id).filter(|pod| !is_spent(pod, member.disk)) else {
+            return member;
+        };
+
+        let created = pod.creation_timestamp().map_or_else(Timestamp::now, |time| time.0);
+        let age = Duration::try_from(Timestamp::now().duration_since(created)).unwrap_or_default();
+        let node = pod.spec.as_ref().and_then(|spec| nodes.get(spec.node_name.as_ref()?));
+        let process = match &node {
+            Some(node) if !node.in_contact => {
+                Process::Stranded { fenced: !pod.labels().contains_key(MEMBER_LABEL) }
+            }
+            _ if pod.metadata.deletion_timestamp.is_some() => Process::Stopping,
+            _ => process(pod, age),
+        };
+        let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+        let role = [Role::Primary, Role::Replica]
+            .into_iter()
+            .find(|role| pod.labels().get(ROLE_LABEL).is_some_and(|label| label == role.as_str()));
+        Member {
+            process,
+            age,
+            endpoint: ip.map(|ip| SocketAddr::new(ip, PORT)),
+            revision: pod.annotations().get(REVISION_ANNOTATION).cloned().unwrap_or_default(),
+            config: config_of(pod),
+            place: node.map(|node| node.place),
+            mark: role.map(|role| Mark { role, serving: holds(pod, SERVING_GATE) }),
+            routed: holds(pod, "Ready"),
+            ..member
+        }
+    }
+
+    fn disk(&self, id: MemberId) -> Disk {
+        let Some(claim) = self.claims.get(&id) else { return Disk::None };
+        let lost =
+            claim.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Lost"));
+        // The scheduler's wording, before Kubernetes 1.33 and since.
+        let tied_elsewhere = (self.pods.get(&id).and_then(unschedulable)).is_some_and(|why| {
+            why.contains("volume node affinity") || why.contains("Volume's node affinity")
+        });
+        match claim.metadata.deletion_timestamp {
+            Some(_) => Disk::Deleting,
+            None if lost || tied_elsewhere => Disk::OutOfReach,
+            None => Disk::Present,
+        }
+    }
+}
+
+/// The pod does not run and never will: the kubelet ended it for good, or its claim went before it started.
+fn is_spent(pod: &Pod, disk: Disk) -> bool {
+    let volumes = pod.spec.iter().flat_map(|spec| spec.volumes.iter().flatten());
+    let needs_claim = volumes
+        .filter(|volume| volume.name == "data")
+        .any(|data| data.persistent_volume_claim.is_some());
+    pod.metadata.deletion_timestamp.is_none()
+        && match pod.status.as_ref().and_then(|status| status.phase.as_deref()) {
+            Some("Failed" | "Succeeded") => true,
+            Some("Pending") => needs_claim && matches!(disk, Disk::None | Disk::Deleting),
+            _ => false,
+        }
+}
+
+fn process(pod: &Pod, age: Duration) -> Process {
+    let Some(status) = &pod.status else { return Process::Starting };
+    let server = status
+        .container_statuses
+        .iter()
+        .flatten()
+        .find(|container| container.name == SERVER_CONTAINER);
+    if server.and_then(|server| server.state.as_ref()).is_some_and(|state| state.running.is_some())
+    {
+        return Process::Running;
+    }
+    let init_failure = status
+        .init_container_statuses
+        .iter()
+        .flatten()
+        .filter(|init| !init.ready)
+        .find_map(failure);
+    let no_room = unschedulable(pod).filter(|_| age >= SCHEDULING_ALLOWANCE).map(str::to_owned);
+    server
+        .and_then(failure)
+        .or(init_failure)
+        .or(no_room)
+        .map_or(Process::Starting, Process::Failing)
+}
+
+fn failure(container: &ContainerStatus) -> Option<String> {
+    let state = container.state.as_ref()?;
+    let waiting = state.waiting.as_ref();
+    let reason = waiting.and_then(|waiting| waiting.reason.as_deref());
+    let last_exit = container.last_state.as_ref().and_then(|last| last.terminated.as_ref());
+    match (reason, state.terminated.as_ref().or(last_exit)) {
+        (Some("ContainerCreating" | "PodInitializing"), _) => None,
+        (None | Some("CrashLoopBackOff"), Some(exit)) if state.running.is_none() => {
+            let words = crate::platform::last_words(exit.message.as_deref().unwrap_or_default());
+            Some(format!(
+                "{}, exit code {}: {words}",
+                exit.reason.as_deref().unwrap_or("ended"),
+                exit.exit_code
+            ))
+        }
+        (Some(reason), _) => {
+            Some(format!("{reason}: {}", waiting?.message.as_deref().unwrap_or_default()))
+        }
+        (None, _) => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn member(status: Value, has_claim: bool) -> Member {
+        let id = "0-0".parse().unwrap();
+        let pod = json!({
+            "metadata": {"creationTimestamp": "2020-01-01T00:00:00Z"},
+            "spec": {"volumes": [{"name": "data", "persistentVolumeClaim": {"claimName": "demo-0-0"}}]},
+            "status": status,
+        });
+        let mut inventory = Inventory::default();
+        inventory.pods.insert(id, serde_json::from_value(pod).unwrap());
+        inventory.claims.extend(has_claim.then(|| (id, PersistentVolumeClaim::default())));
+        inventory.member(id, &Nodes::default())
+    }
+
+    #[test]
+    fn a_pod_that_does_not_run_says_why() {
+        let exit = json!({"terminated": {"exitCode": 1, "reason": "Error", "message": "bad\ndirective\n"}});
+        let waiting = |reason| json!({"waiting": {"reason": reason, "message": "details"}});
+        for (state, last, expected) in [
+            (json!({"running": {}}), exit.clone(), Process::Running),
+            (waiting("ContainerCreating"), json!({}), Process::Starting),
+            (waiting("ErrImagePull"), json!({}), Process::Failing("ErrImagePull: details".into())),
+            (
+                waiting("CrashLoopBackOff"),
+                exit,
+                Process::Failing("Error, exit code 1: bad directive".into()),
+            ),
+        ] {
+            let status = json!({"containerStatuses": [{"name": "server", "state": state, "lastState": last}]});
+            assert_eq!(member(status, true).process, expected);
+        }
+    }
+
+    #[test]
+    fn a_pod_that_can_never_run_counts_as_absent() {
+        assert_eq!(
+            member(json!({"phase": "Failed", "reason": "Evicted"}), true).process,
+            Process::Absent
+        );
+        assert_eq!(member(json!({"phase": "Pending"}), false).process, Process::Absent);
+        assert_eq!(member(json!({"phase": "Pending"}), true).process, Process::Starting);
+    }
+
+    #[test]
+    fn a_volume_on_a_lost_node_is_out_of_reach() {
+        let message = "0/3 nodes are available: 2 node(s) had volume node affinity conflict.";
+        let conditions = json!([{"type": "PodScheduled", "status": "False", "message": message}]);
+        let member = member(json!({"phase": "Pending", "conditions": conditions}), true);
+        assert_eq!(
+            (member.disk, member.process),
+            (Disk::OutOfReach, Process::Failing(message.into()))
+        );
+    }
+}

@@ -1,0 +1,252 @@
+//! Kubernetes as a platform: a member is a pod, a claim and a Service of the same name.
+
+mod api;
+mod check;
+mod controller;
+mod inventory;
+mod maintain;
+mod nodes;
+mod objects;
+mod status;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use anyhow::{Context as _, Result};
+use api::{Object, Objects};
+use controller::Context;
+pub use controller::{Options, run};
+use inventory::Inventory;
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
+use kube::ResourceExt;
+use kube::api::{Patch, PatchParams, PostParams};
+use objects::{MEMBER_LABEL, Owner, RECORD_KEY, ROLE_LABEL, SERVING_GATE};
+use serde_json::{Value, json};
+
+use super::Platform;
+use crate::config::Config;
+use crate::member::{Mark, Member, MemberId, Process};
+use crate::record::{self, Record, Template};
+use crate::resource::{Invalid, Spec};
+
+/// One cluster, for the length of one pass. It reads from the API server and not from a cache, because a stale list
+/// of pods would have the planner disturb a second member of a shard.
+struct Cluster<'a> {
+    context: &'a Context,
+    owner: Owner,
+    default_image: String,
+    state: Option<Secret>,
+    inventory: Inventory,
+}
+
+impl Cluster<'_> {
+    fn objects<K: Object<Scope = NamespaceResourceScope, DynamicType = ()>>(
+        &self,
+    ) -> Objects<'_, K> {
+        Objects::new(&self.context.client, &self.owner)
+    }
+
+    fn by_member<K: ResourceExt>(&self, objects: Vec<K>) -> BTreeMap<MemberId, K> {
+        let named =
+            |object: K| Some((MemberId::from_name(&object.name_any(), &self.owner.name)?, object));
+        objects.into_iter().filter_map(named).collect()
+    }
+
+    async fn patch_pod(&self, id: MemberId, patch: Value) -> Result<()> {
+        self.objects().patch(self.inventory.pods.get(&id).context("its pod is gone")?, patch).await
+    }
+
+    async fn delete_pod(&self, id: MemberId, grace_period_seconds: Option<u32>) -> Result<()> {
+        match self.inventory.pods.get(&id) {
+            Some(pod) => self.objects().delete(pod, grace_period_seconds).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn member_ip(&self, id: MemberId) -> Result<IpAddr> {
+        let ip = match self.inventory.services.get(&id) {
+            Some(service) => inventory::service_ip(service),
+            None => inventory::service_ip(
+                &self.objects().create(&self.owner.member_service(id, None)).await?,
+            ),
+        };
+        ip.context("its Service has no cluster IP")
+    }
+}
+
+impl Platform for Cluster<'_> {
+    fn cluster(&self) -> &str {
+        &self.owner.name
+    }
+
+    fn default_image(&self) -> &str {
+        &self.default_image
+    }
+
+    async fn load(&mut self) -> Result<Option<Record>> {
+        let name = self.owner.state_secret_name();
+        self.state = self.objects::<Secret>().api.get_opt(&name).await?;
+        let Some(secret) = &self.state else { return Ok(None) };
+        self.objects().check_ours(secret)?;
+        let bytes = secret
+            .data
+            .as_ref()
+            .and_then(|data| data.get(RECORD_KEY))
+            .map_or(&[][..], |bytes| &bytes.0);
+        Record::decode(bytes)
+            .map(Some)
+            .with_context(|| format!("cannot read {RECORD_KEY} in Secret {name}"))
+    }
+
+    async fn save(&mut self, record: &Record) -> Result<()> {
+        let mut secret = self.owner.state_secret(record);
+        let saved = match &self.state {
+            None => self.objects().create(&secret).await?,
+            Some(stored) => {
+                // With its resource version, so that of two operators that both think they lead, one fails here.
+                secret.metadata = stored.metadata.clone();
+                self.objects()
+                    .api
+                    .replace(&stored.name_any(), &PostParams::default(), &secret)
+                    .await?
+            }
+        };
+        self.state = Some(saved);
+        Ok(())
+    }
+
+    async fn members(&mut self) -> Result<BTreeMap<MemberId, Member>> {
+        let (pods, claims, services) =
+            (self.objects::<Pod>(), self.objects(), self.objects::<Service>());
+        let (pods, claims, services) =
+            tokio::try_join!(pods.list(), claims.list(), services.list())?;
+        self.inventory = Inventory {
+            entry_service: services
+                .iter()
+                .find(|service| service.name_any() == self.owner.name)
+                .cloned(),
+            pods: self.by_member(pods),
+            claims: self.by_member::<PersistentVolumeClaim>(claims),
+            services: self.by_member(services),
+        };
+        Ok(self.inventory.members(&self.context.nodes))
+    }
+
+    async fn check(&self, spec: &Spec) -> Result<()> {
+        self.check_storage(spec).await?;
+        self.check_pod(spec).await
+    }
+
+    async fn password(&self, spec: &Spec, in_force: &str) -> Result<String> {
+        if spec.auth.enabled == Some(false) {
+            return Ok(String::new());
+        }
+        let secrets = self.objects::<Secret>();
+        let name = spec.auth.secret_name.clone().unwrap_or_else(|| self.owner.auth_secret_name());
+        let secret = match secrets.api.get_opt(&name).await? {
+            Some(secret) => secret,
+            None if spec.auth.secret_name.is_some() => {
+                let problem = format!(
+                    "there is no Secret {name} in namespace {}; create it",
+                    self.owner.namespace
+                );
+                return Err(Invalid::new("spec.auth.secretName", problem).into());
+            }
+            None => {
+                let password = if in_force.is_empty() {
+                    record::random_secret()?
+                } else {
+                    in_force.to_owned()
+                };
+                secrets.create(&self.owner.auth_secret(spec, &password)).await?
+            }
+        };
+        if spec.auth.secret_name.is_none() && self.owner.made(&secret.metadata) {
+            secrets.check_ours(&secret)?;
+            secrets.set_owned(&secret, !objects::outlives_cluster(spec)).await?;
+        }
+        let data = secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect();
+        Ok(spec.auth.password_in(&name, &data)?)
+    }
+
+    async fn maintain(&self, spec: &Spec) -> Result<()> {
+        // One that fails does not hold up the others.
+        let results = tokio::join!(
+            self.maintain_services(),
+            self.maintain_claims(spec),
+            self.maintain_budgets(spec),
+            self.adopt_orphans()
+        );
+        results.0.and(results.1).and(results.2).and(results.3)
+    }
+
+    async fn create(&self, id: MemberId, spec: &Spec, template: &Template) -> Result<()> {
+        if self.inventory.pods.contains_key(&id) {
+            // A spent pod still has the name. The next pass finds it gone.
+            return self.delete_pod(id, None).await;
+        }
+        let ip = self.member_ip(id).await?;
+        if spec.storage.enabled && !self.inventory.claims.contains_key(&id) {
+            self.objects().create(&self.owner.claim(id, spec)).await?;
+        }
+        self.objects().create(&self.owner.pod(id, spec, template, ip)?).await.map(drop)
+    }
+
+    async fn stop(&self, id: MemberId) -> Result<()> {
+        self.delete_pod(id, None).await
+    }
+
+    async fn fence(&self, id: MemberId) -> Result<()> {
+        // A hung server would sit out its whole grace period. Zero would drop the pod before the server had ended.
+        self.delete_pod(id, Some(1)).await?;
+        self.patch_pod(id, json!({"metadata": {"labels": {MEMBER_LABEL: null}}})).await
+    }
+
+    async fn discard(&self, id: MemberId) -> Result<()> {
+        // The claim first: Kubernetes keeps it until its pod has gone, and no new pod can start on it.
+        if let Some(claim) = self.inventory.claims.get(&id) {
+            self.objects().delete(claim, None).await?;
+        }
+        let stranded = matches!(
+            self.inventory.member(id, &self.context.nodes).process,
+            Process::Stranded { .. }
+        );
+        self.delete_pod(id, stranded.then_some(0)).await
+    }
+
+    async fn release_address(&self, id: MemberId) -> Result<()> {
+        match self.inventory.services.get(&id) {
+            Some(service) => self.objects().delete(service, None).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn store_config(&self, id: MemberId, config: &Config) -> Result<()> {
+        self.patch_pod(
+            id,
+            json!({"metadata": {"annotations": objects::config_annotations(config)}}),
+        )
+        .await
+    }
+
+    async fn mark(&self, id: MemberId, mark: Mark) -> Result<()> {
+        let before = self.inventory.member(id, &self.context.nodes).mark;
+        if before.is_none_or(|before| before.serving != mark.serving) {
+            let status = if mark.serving { "True" } else { "False" };
+            let gate = json!({"type": SERVING_GATE, "status": status, "lastTransitionTime": status::now()});
+            let (pods, name) = (self.objects::<Pod>(), id.name(&self.owner.name));
+            let patch = Patch::Strategic(json!({"status": {"conditions": [gate]}}));
+            api::ignore_gone(pods.api.patch_status(&name, &PatchParams::default(), &patch).await)?;
+        }
+        if before.is_none_or(|before| before.role != mark.role) {
+            self.patch_pod(id, json!({"metadata": {"labels": {ROLE_LABEL: mark.role.as_str()}}}))
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn announce(&self, action: &str, message: &str) {
+        self.publish_event(false, action, message).await;
+    }
+}

@@ -1,0 +1,188 @@
+//! The folder that a local cluster lives in.
+//!
+//! ```text
+//! format            the version of this layout; locked while the cluster runs
+//! record.json       the controller's record
+//! secrets.conf      the directives that every member includes
+//! password          the generated password, if the manifest asks for one
+//! <shard>-<member>/ port-offset, redoubt.conf, server.log and data/
+//! ```
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::member::MemberId;
+
+const FORMAT: u32 = 1;
+const FORMAT_PREFIX: &str = "redoubt-local ";
+
+pub struct Folder {
+    root: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    pub fn open(root: &Path) -> Result<Self> {
+        Self::lock(root).with_context(|| format!("cannot use the folder {}", root.display()))
+    }
+
+    fn lock(root: &Path) -> Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(root)?;
+        let root = root.canonicalize()?;
+        ensure!(root.to_str().is_some(), "its path is not UTF-8");
+        let marker = root.join("format");
+        let in_use = fs::read_dir(&root)?.flatten().any(|entry| entry.file_name() != "lost+found");
+        ensure!(
+            marker.exists() || !in_use,
+            "it holds other files; give --dir a new or empty folder"
+        );
+
+        let mut file = OpenOptions::new().read(true).append(true).create(true).open(marker)?;
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => bail!("another `redoubt local` is running in it"),
+            result => result?,
+        }
+        let mut text = String::new();
+        file.read_to_string(&mut text)?;
+        if text.is_empty() {
+            writeln!(file, "{FORMAT_PREFIX}{FORMAT}")?;
+            file.sync_all()?;
+        } else {
+            let format = text
+                .trim()
+                .strip_prefix(FORMAT_PREFIX)
+                .and_then(|number| number.parse::<u32>().ok());
+            let format =
+                format.context("its `format` file is not one that `redoubt local` wrote")?;
+            ensure!(
+                format <= FORMAT,
+                "it has format {format}, from a later Redoubt; this one reads up to {FORMAT}"
+            );
+        }
+        Ok(Self { root, _lock: file })
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn record(&self) -> PathBuf {
+        self.root.join("record.json")
+    }
+
+    pub fn secrets(&self) -> PathBuf {
+        self.root.join("secrets.conf")
+    }
+
+    pub fn password(&self) -> PathBuf {
+        self.root.join("password")
+    }
+
+    pub fn member(&self, id: MemberId) -> PathBuf {
+        self.root.join(id.to_string())
+    }
+
+    pub fn data(&self, id: MemberId) -> PathBuf {
+        self.member(id).join("data")
+    }
+
+    pub fn config(&self, id: MemberId) -> PathBuf {
+        self.member(id).join("redoubt.conf")
+    }
+
+    pub fn log(&self, id: MemberId) -> PathBuf {
+        self.member(id).join("server.log")
+    }
+
+    /// Each member's port, counted from the first.
+    pub fn port_offsets(&self) -> Result<BTreeMap<MemberId, u16>> {
+        let mut offsets = BTreeMap::new();
+        for entry in fs::read_dir(&self.root)? {
+            let Some(id) = entry?.file_name().to_str().and_then(|name| name.parse().ok()) else {
+                continue;
+            };
+            let path = self.member(id).join("port-offset");
+            if let Some(text) = read(&path)? {
+                offsets.insert(
+                    id,
+                    text.trim()
+                        .parse()
+                        .with_context(|| format!("{} is damaged", path.display()))?,
+                );
+            }
+        }
+        Ok(offsets)
+    }
+
+    pub fn add_member(&self, id: MemberId, port_offset: u16) -> Result<()> {
+        fs::create_dir_all(self.member(id))?;
+        write(&self.member(id).join("port-offset"), format!("{port_offset}\n"))
+    }
+
+    /// Deletes a folder in one step, so that a crash never leaves half of a member's data to start from.
+    pub fn delete(&self, path: &Path) -> Result<()> {
+        let trash = self.root.join("trash");
+        if trash.exists() {
+            fs::remove_dir_all(&trash)?;
+        }
+        if path.exists() {
+            fs::rename(path, &trash)?;
+            fs::remove_dir_all(&trash)?;
+        }
+        Ok(())
+    }
+}
+
+pub fn read(path: &Path) -> Result<Option<String>> {
+    match fs::read_to_string(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        result => result.map(Some).with_context(|| format!("cannot read {}", path.display())),
+    }
+}
+
+/// Replaces a file whole, readable by its owner alone.
+pub fn write(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
+    let draft = path.with_added_extension("new");
+    let replace = || {
+        let mut file =
+            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        file.write_all(content.as_ref())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)
+    };
+    replace().with_context(|| format!("cannot write {}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(root: &Path) -> String {
+        format!("{:#}", Folder::open(root).err().expect("a refusal"))
+    }
+
+    #[test]
+    fn a_folder_serves_one_cluster_at_a_time() {
+        let root = tempfile::tempdir().unwrap();
+        let first = Folder::open(root.path()).unwrap();
+        assert!(refusal(root.path()).contains("another `redoubt local`"));
+        drop(first);
+        Folder::open(root.path()).unwrap();
+        assert_eq!(fs::read_to_string(root.path().join("format")).unwrap(), "redoubt-local 1\n");
+    }
+
+    #[test]
+    fn a_folder_that_is_not_ours_to_read_is_left_alone() {
+        let root = tempfile::tempdir().unwrap();
+        fs::write(root.path().join("notes.txt"), "mine").unwrap();
+        assert!(refusal(root.path()).contains("other files"));
+        assert_eq!(fs::read_dir(root.path()).unwrap().count(), 1);
+        fs::write(root.path().join("format"), "redoubt-local 2\n").unwrap();
+        assert!(refusal(root.path()).contains("later Redoubt"));
+    }
+}

@@ -1,0 +1,262 @@
+//! `redoubt local`: the controller, with processes on this machine for pods and folders for claims.
+
+mod folder;
+mod process;
+mod session;
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use folder::Folder;
+use process::{Launch, Supervised};
+pub use session::{Options, run};
+
+use super::Platform;
+use crate::config::{self, Config};
+use crate::member::{Disk, Mark, Member, MemberId, Process};
+use crate::record::{self, Record, Template};
+use crate::resource::manifest::Manifest;
+use crate::resource::{Auth, Invalid, Spec};
+
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+/// A server's cluster bus listens this far above its port.
+const BUS_PORT_DISTANCE: u16 = 10_000;
+
+/// Prints a line. A reader that has gone away is no reason to stop a database.
+fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{kind} {port} is not free ({cause}); stop what uses it, or choose another first port with --port"
+)]
+struct BusyPort {
+    kind: &'static str,
+    port: u16,
+    cause: std::io::ErrorKind,
+}
+
+struct Server {
+    process: Supervised,
+    revision: String,
+    config: Config,
+    mark: Option<Mark>,
+}
+
+struct Local {
+    manifest: Manifest,
+    folder: Folder,
+    program: PathBuf,
+    first_port: u16,
+    /// The members' data outlives their processes.
+    durable: bool,
+    servers: RefCell<BTreeMap<MemberId, Server>>,
+}
+
+impl Local {
+    fn port(&self, offset: u16) -> Result<u16> {
+        let port = self
+            .first_port
+            .checked_add(offset)
+            .filter(|port| port.checked_add(BUS_PORT_DISTANCE).is_some());
+        port.with_context(|| {
+            format!(
+                "ports end at {}; choose a lower first port with --port",
+                u16::MAX - BUS_PORT_DISTANCE
+            )
+        })
+    }
+
+    fn ports(&self) -> Result<BTreeMap<MemberId, u16>> {
+        self.folder
+            .port_offsets()?
+            .into_iter()
+            .map(|(id, offset)| Ok((id, self.port(offset)?)))
+            .collect()
+    }
+
+    fn write_config(&self, id: MemberId, config: &Config) -> Result<()> {
+        let port = self.ports()?.get(&id).context("the member's folder is gone")?.to_string();
+        let (data, secrets) = (self.folder.data(id), self.folder.secrets());
+        let fixed = [
+            ("bind", &*LOOPBACK.to_string()),
+            ("port", &port),
+            ("dir", &data.to_string_lossy()),
+            ("include", &secrets.to_string_lossy()),
+        ];
+        folder::write(&self.folder.config(id), config::file(&fixed, config))
+    }
+
+    fn with_server(&self, id: MemberId, change: impl FnOnce(&mut Server)) {
+        self.servers.borrow_mut().get_mut(&id).map(change);
+    }
+
+    /// Restarts what has died, and lets go of what was stopped.
+    fn tend(&self) -> Result<()> {
+        let mut servers = self.servers.borrow_mut();
+        for (id, server) in servers.iter_mut() {
+            if let Some(status) = server.process.tend()? {
+                say(format_args!("{} ended ({status})", id.name(self.cluster())));
+            }
+        }
+        servers.retain(|_, server| server.process.process() != Process::Absent);
+        Ok(())
+    }
+}
+
+impl Platform for Local {
+    fn cluster(&self) -> &str {
+        &self.manifest.name
+    }
+
+    fn default_image(&self) -> &str {
+        "local"
+    }
+
+    async fn load(&mut self) -> Result<Option<Record>> {
+        let path = self.folder.record();
+        let record = folder::read(&path)?.map(|text| Record::decode(text.as_bytes())).transpose();
+        record.with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    async fn save(&mut self, record: &Record) -> Result<()> {
+        folder::write(&self.folder.record(), record.encode())?;
+        folder::write(&self.folder.secrets(), record.credentials.file())
+    }
+
+    async fn members(&mut self) -> Result<BTreeMap<MemberId, Member>> {
+        self.tend()?;
+        let servers = self.servers.borrow();
+        let members = self.ports()?.into_iter().map(|(id, port)| {
+            let address = Some(SocketAddr::new(LOOPBACK, port));
+            let disk = if self.durable && self.folder.data(id).exists() {
+                Disk::Present
+            } else {
+                Disk::None
+            };
+            let mut member =
+                Member { address, endpoint: address, disk, routed: true, ..Member::default() };
+            if let Some(server) = servers.get(&id) {
+                member.process = server.process.process();
+                member.age = server.process.created.elapsed();
+                member.revision.clone_from(&server.revision);
+                member.config.clone_from(&server.config);
+                member.mark = server.mark;
+            }
+            (id, member)
+        });
+        Ok(members.collect())
+    }
+
+    async fn check(&self, spec: &Spec) -> Result<()> {
+        let last = spec.shards * (spec.replicas_per_shard + 1) - 1;
+        self.port(last).map_err(|error| Invalid::new("spec.shards", error.to_string()))?;
+        Ok(())
+    }
+
+    async fn password(&self, spec: &Spec, in_force: &str) -> Result<String> {
+        if let Some(name) = &spec.auth.secret_name {
+            let missing = || {
+                Invalid::new(
+                    "spec.auth.secretName",
+                    format!("the manifest has no Secret named {name}"),
+                )
+            };
+            return Ok(spec
+                .auth
+                .password_in(name, self.manifest.secrets.get(name).ok_or_else(missing)?)?);
+        }
+        if spec.auth.enabled != Some(true) {
+            return Ok(String::new());
+        }
+        let path = self.folder.password();
+        if let Some(text) = folder::read(&path)? {
+            let data = BTreeMap::from([(Auth::DEFAULT_KEY.to_owned(), text.into_bytes())]);
+            return Ok(spec.auth.password_in(&path.to_string_lossy(), &data)?);
+        }
+        let password =
+            if in_force.is_empty() { record::random_secret()? } else { in_force.to_owned() };
+        folder::write(&path, &password)?;
+        Ok(password)
+    }
+
+    async fn maintain(&self, _: &Spec) -> Result<()> {
+        Ok(())
+    }
+
+    async fn create(&self, id: MemberId, _: &Spec, template: &Template) -> Result<()> {
+        let offsets = self.folder.port_offsets()?;
+        let taken: BTreeSet<u16> = offsets.values().copied().collect();
+        let lowest_free = (0..u16::MAX).find(|offset| !taken.contains(offset)).unwrap_or(u16::MAX);
+        let offset = offsets.get(&id).copied().unwrap_or(lowest_free);
+        let port = self.port(offset)?;
+        self.folder.add_member(id, offset)?;
+        // Otherwise whatever listens there could be taken for this member.
+        for (kind, port) in [("port", port), ("cluster bus port", port + BUS_PORT_DISTANCE)] {
+            TcpListener::bind((LOOPBACK, port)).map_err(|error| BusyPort {
+                kind,
+                port,
+                cause: error.kind(),
+            })?;
+        }
+        if !self.durable {
+            self.folder.delete(&self.folder.data(id))?;
+        }
+        fs::create_dir_all(self.folder.data(id))?;
+        let config = template.config_at(LOOPBACK);
+        self.write_config(id, &config)?;
+        let launch = Launch {
+            program: self.program.clone(),
+            config: self.folder.config(id),
+            log: self.folder.log(id),
+        };
+        let server = Server {
+            process: Supervised::start(launch)?,
+            revision: template.revision(),
+            config,
+            mark: None,
+        };
+        self.servers.borrow_mut().insert(id, server);
+        Ok(())
+    }
+
+    async fn stop(&self, id: MemberId) -> Result<()> {
+        self.with_server(id, |server| server.process.stop(libc::SIGTERM));
+        Ok(())
+    }
+
+    async fn fence(&self, id: MemberId) -> Result<()> {
+        self.with_server(id, |server| server.process.kill());
+        Ok(())
+    }
+
+    async fn discard(&self, id: MemberId) -> Result<()> {
+        self.fence(id).await?;
+        self.folder.delete(&self.folder.data(id))
+    }
+
+    async fn release_address(&self, id: MemberId) -> Result<()> {
+        self.folder.delete(&self.folder.member(id))
+    }
+
+    async fn store_config(&self, id: MemberId, config: &Config) -> Result<()> {
+        self.write_config(id, config)?;
+        self.with_server(id, |server| server.config.clone_from(config));
+        Ok(())
+    }
+
+    async fn mark(&self, id: MemberId, mark: Mark) -> Result<()> {
+        self.with_server(id, |server| server.mark = Some(mark));
+        Ok(())
+    }
+
+    async fn announce(&self, _: &str, message: &str) {
+        say(message);
+    }
+}

@@ -1,0 +1,213 @@
+//! The RedisCluster resource. The doc comments on its fields become the CRD's descriptions.
+
+pub mod manifest;
+mod scalar;
+mod schema;
+mod status;
+mod validate;
+
+use std::collections::BTreeMap;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+pub use scalar::Scalar;
+pub use schema::{crd_yaml, reference};
+pub use status::{Condition, ShardStatus, Status};
+pub use validate::{Invalid, SERVER_CONTAINER, check_name, pod_template};
+
+pub const MAX_SHARDS: u16 = 500;
+pub const MAX_REPLICAS_PER_SHARD: u16 = 8;
+
+/// What the cluster should be. Every field has a default, so `spec: {}` is a working cluster.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "redoubt.dev",
+    version = "v1alpha1",
+    kind = "RedisCluster",
+    namespaced,
+    status = "Status"
+)]
+#[kube(shortname = "rdc", doc = "A sharded, replicated cluster of Redis-compatible servers.")]
+#[kube(scale(
+    spec_replicas_path = ".spec.shards",
+    status_replicas_path = ".status.shards",
+    label_selector_path = ".status.selector"
+))]
+#[kube(printcolumn(
+    name = "Ready",
+    type_ = "string",
+    json_path = ".status.conditions[?(@.type==\"Ready\")].status"
+))]
+#[kube(printcolumn(name = "Shards", type_ = "integer", json_path = ".status.shards"))]
+#[kube(printcolumn(name = "Members", type_ = "string", json_path = ".status.members"))]
+#[kube(printcolumn(
+    name = "Status",
+    type_ = "string",
+    json_path = ".status.conditions[?(@.type==\"Ready\")].reason"
+))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Image", type_ = "string", json_path = ".status.image", priority = "1"))]
+#[kube(printcolumn(
+    name = "Message",
+    type_ = "string",
+    json_path = ".status.conditions[?(@.type==\"Ready\")].message",
+    priority = "1"
+))]
+#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
+pub struct Spec {
+    /// How the data is laid out: `Cluster` spreads 16,384 hash slots over the shards.
+    pub mode: Mode,
+    /// How many shards share the slots. `kubectl scale --replicas` and autoscalers edit this.
+    #[schemars(range(min = 1, max = MAX_SHARDS))]
+    pub shards: u16,
+    /// How many replicas each shard has beside its primary.
+    #[schemars(range(min = 0, max = MAX_REPLICAS_PER_SHARD))]
+    pub replicas_per_shard: u16,
+    /// When a write is acknowledged: with `Async`, once the primary has it.
+    pub durability: Durability,
+    /// Each member's disk.
+    pub storage: Storage,
+    /// Server directives, as in `redis.conf`. A value is a string, a number or a boolean. A change is applied live
+    /// where the server allows, and by a roll otherwise.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub config: BTreeMap<String, Scalar>,
+    /// The servers' image. A new cluster defaults to the operator's, and keeps it when the operator is upgraded. A
+    /// change rolls the members.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub image: Option<String>,
+    /// Each server's compute resources. A change rolls the members.
+    pub resources: Resources,
+    /// A partial pod template (`metadata` and `spec`), merged over the operator's. The server's container is named
+    /// `server`. A change rolls the members.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "schema::any_object")]
+    pub pod_template: Option<Value>,
+    /// The password that clients give.
+    pub auth: Auth,
+    /// What to do once every copy of a shard is gone: `Wait` for a person, or `ServeEmpty` its slots. The default is
+    /// `Wait` with storage, and `ServeEmpty` without.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on_shard_loss: Option<OnShardLoss>,
+    /// Stops all action by the operator, healing included. The servers go on, and still fail over by themselves.
+    pub paused: bool,
+}
+
+impl Default for Spec {
+    fn default() -> Self {
+        Self {
+            mode: Mode::Cluster,
+            shards: 3,
+            replicas_per_shard: 1,
+            durability: Durability::Async,
+            storage: Storage::default(),
+            config: BTreeMap::new(),
+            image: None,
+            resources: Resources::default(),
+            pod_template: None,
+            auth: Auth::default(),
+            on_shard_loss: None,
+            paused: false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Mode {
+    Cluster,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Durability {
+    Async,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum OnShardLoss {
+    Wait,
+    ServeEmpty,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
+pub struct Storage {
+    /// Keeps an append-only file on a claim for each member. Turn it off for a pure cache. It cannot change.
+    pub enabled: bool,
+    /// The size of each claim. It can grow where the storage class allows, and cannot shrink.
+    pub size: Scalar,
+    /// The claims' storage class, if not the default one. It cannot change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage_class_name: Option<String>,
+    /// What becomes of the claims and the generated password when the RedisCluster is deleted: `Retain` or `Delete`.
+    pub when_deleted: WhenDeleted,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            size: "1Gi".into(),
+            storage_class_name: None,
+            when_deleted: WhenDeleted::Retain,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum WhenDeleted {
+    Retain,
+    Delete,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Resources {
+    /// What is set aside for each server, as in a container's `resources.requests`.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub requests: BTreeMap<String, Scalar>,
+    /// The most that each server may use. `maxmemory` is 75% of the memory limit unless `config` sets it.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub limits: BTreeMap<String, Scalar>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
+pub struct Auth {
+    /// Whether clients need a password. The default is yes in Kubernetes, and no under `redoubt local` unless
+    /// `secretName` is set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub enabled: Option<bool>,
+    /// Your own Secret with the password. Without it, one is generated in the Secret `<name>-auth`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret_name: Option<String>,
+    /// The key of the password in your Secret, if not `password`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret_key: Option<String>,
+}
+
+impl Auth {
+    pub const DEFAULT_KEY: &str = "password";
+
+    /// Reads the password from a Secret's data.
+    pub fn password_in(
+        &self,
+        secret: &str,
+        data: &BTreeMap<String, Vec<u8>>,
+    ) -> Result<String, Invalid> {
+        let key = self.secret_key.as_deref().unwrap_or(Self::DEFAULT_KEY);
+        let invalid = |problem| {
+            Invalid::new("spec.auth", format!("the key {key:?} of Secret {secret} {problem}"))
+        };
+        let bytes = data
+            .get(key)
+            .ok_or_else(|| invalid("is missing; add it, or set spec.auth.secretKey"))?;
+        let text = str::from_utf8(bytes).map_err(|_| invalid("is not UTF-8 text"))?;
+        // A password saved by `echo` or an editor ends in a line break that no client will send.
+        match text.trim_end_matches(['\r', '\n']) {
+            "" => Err(invalid("is empty; for no password, set spec.auth.enabled to false")),
+            password => Ok(password.to_owned()),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! The CRD and the field reference, both made from the Rust types.
+
+use std::fmt::Write;
+
+use kube::CustomResourceExt;
+use schemars::{Schema, SchemaGenerator, json_schema};
+use serde_json::{Value, json};
+
+use super::RedisCluster;
+
+const ROOT_SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
+
+pub(super) fn any_object(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
+}
+
+fn crd() -> Value {
+    let mut crd = serde_json::to_value(RedisCluster::crd()).expect("a CRD is plain data");
+    let root = crd.pointer_mut(ROOT_SCHEMA).expect("the CRD has one version");
+    tidy(root);
+    // A manifest with no spec at all gets the defaults too.
+    root["properties"]["spec"]["default"] = json!({});
+    root.as_object_mut().expect("a schema is an object").remove("required");
+    crd.sort_all_objects();
+    crd
+}
+
+/// Takes out what schemars writes and Kubernetes does not know, or would only show as noise.
+fn tidy(schema: &mut Value) {
+    let Some(fields) = schema.as_object_mut() else { return };
+    fields.remove("nullable");
+    if fields.get("additionalProperties") == Some(&json!(false)) {
+        fields.remove("additionalProperties");
+    }
+    if fields.get("format") == Some(&json!("uint16")) {
+        fields.insert("format".into(), json!("int32"));
+    }
+    if fields.contains_key("properties") && fields.contains_key("default") {
+        fields.insert("default".into(), json!({}));
+    }
+    for (keyword, value) in fields {
+        match (keyword.as_str(), value) {
+            ("description", Value::String(text)) => *text = text.replace('\n', " "),
+            ("minimum" | "maximum", bound) => {
+                *bound = json!(bound.as_f64().map(|bound| bound as i64))
+            }
+            ("enum", Value::Array(cases)) => cases.retain(|case| !case.is_null()),
+            ("properties", Value::Object(properties)) => properties.values_mut().for_each(tidy),
+            ("items" | "additionalProperties", inner) => tidy(inner),
+            _ => {}
+        }
+    }
+}
+
+pub fn crd_yaml() -> String {
+    serde_saphyr::to_string(&crd()).expect("a CRD is plain data")
+}
+
+/// Markdown tables of every field.
+pub fn reference() -> String {
+    let crd = crd();
+    let root = crd.pointer(ROOT_SCHEMA).expect("the CRD has one version");
+    let mut text = String::new();
+    for (title, part) in [("Spec", "spec"), ("Status", "status")] {
+        let _ = write!(
+            text,
+            "\n## {title}\n\n| field | type | default | meaning |\n|---|---|---|---|\n"
+        );
+        describe_fields(&root["properties"][part], "", &mut text);
+    }
+    text
+}
+
+fn describe_fields(schema: &Value, prefix: &str, text: &mut String) {
+    for (name, field) in schema["properties"].as_object().into_iter().flatten() {
+        let kind = match (field["type"].as_str(), field.get("maximum")) {
+            (Some("integer"), Some(maximum)) => format!("{} to {maximum}", field["minimum"]),
+            (Some(kind), _) => kind.to_owned(),
+            (None, _) => "quantity".to_owned(),
+        };
+        let default = match &field["default"] {
+            Value::Null | Value::Object(_) => String::new(),
+            Value::String(default) => format!("`{default}`"),
+            default => format!("`{default}`"),
+        };
+        let meaning = field["description"].as_str().unwrap_or_default();
+        let _ = writeln!(text, "| `{prefix}{name}` | {kind} | {default} | {meaning} |");
+        describe_fields(field, &format!("{prefix}{name}."), text);
+        describe_fields(&field["items"], &format!("{prefix}{name}[]."), text);
+    }
+}

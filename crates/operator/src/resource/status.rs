@@ -1,0 +1,57 @@
+//! What a RedisCluster reports.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// What the operator last saw.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    /// The generation of the spec that this status is about.
+    pub observed_generation: i64,
+    /// `Ready`, `Progressing` and `Degraded`.
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// How many shards own slots.
+    pub shards: i32,
+    /// How many members hold a current copy of their shard, out of how many the spec asks for.
+    pub members: String,
+    /// The image that the cluster runs, or is rolling to.
+    pub image: String,
+    /// Selects the primaries' pods, one for each shard, for autoscalers.
+    pub selector: String,
+    /// The shards, in order.
+    pub topology: Vec<ShardStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Condition {
+    /// Which condition this is.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// `True` or `False`.
+    pub status: String,
+    /// The cause, in one word.
+    pub reason: String,
+    /// The cause in full, and what a person can do about it.
+    pub message: String,
+    /// The generation of the spec that this condition is about.
+    pub observed_generation: i64,
+    /// When `status` last changed.
+    #[schemars(extend("format" = "date-time"))]
+    pub last_transition_time: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ShardStatus {
+    /// The shard's number.
+    pub shard: i32,
+    /// The ranges of slots that it owns.
+    pub slots: String,
+    /// Its primary, or empty while it has none.
+    pub primary: String,
+    /// Its replicas that are in sync.
+    pub replicas: Vec<String>,
+}

@@ -1,0 +1,142 @@
+//! `redoubt cli`: sends one command, a pipe of them, or what is typed at a prompt.
+
+mod render;
+mod session;
+mod words;
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, IsTerminal, Write};
+use std::os::unix::ffi::OsStringExt;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::ArgAction;
+use redis::Value;
+use rustyline::error::ReadlineError;
+use session::Session;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The server's host
+    #[arg(short = 'h', long, default_value = "127.0.0.1")]
+    host: String,
+    /// The server's port
+    #[arg(short, long, default_value_t = 6379)]
+    port: u16,
+    /// The password; the environment variable keeps it out of the process list
+    #[arg(short = 'a', long, env = "REDISCLI_AUTH", hide_env_values = true)]
+    password: Option<String>,
+    /// Print replies bare, as is the default in a pipe
+    #[arg(long, conflicts_with = "no_raw")]
+    raw: bool,
+    /// Print replies with their types, as is the default on a terminal
+    #[arg(long)]
+    no_raw: bool,
+    /// Accepted as in redis-cli; redirects are always followed
+    #[arg(short = 'c', hide = true)]
+    _cluster: bool,
+    /// Print help
+    #[arg(long, action = ArgAction::Help)]
+    help: Option<bool>,
+    /// The command and its arguments; without one, commands are read from standard input
+    #[arg(trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+pub fn run(options: Options) -> Result<ExitCode> {
+    let raw = options.raw || !(options.no_raw || io::stdout().is_terminal());
+    let mut client =
+        Client { session: Session::open(options.host, options.port, options.password)?, raw };
+    let succeeded = if !options.command.is_empty() {
+        client.execute(&options.command.into_iter().map(OsString::into_vec).collect::<Vec<_>>())
+    } else if io::stdin().is_terminal() {
+        client.prompt()
+    } else {
+        client.read_pipe()
+    };
+    match succeeded {
+        Ok(true) => Ok(ExitCode::SUCCESS),
+        Ok(false) => Ok(ExitCode::FAILURE),
+        // Whatever reads the output has had enough.
+        Err(error)
+            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
+        {
+            Ok(ExitCode::SUCCESS)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+struct Client {
+    session: Session,
+    raw: bool,
+}
+
+impl Client {
+    /// Prints the command's reply, and returns whether that was no error.
+    fn execute(&mut self, command: &[Vec<u8>]) -> Result<bool> {
+        let is = |names: &[&str]| {
+            names.iter().any(|name| command[0].eq_ignore_ascii_case(name.as_bytes()))
+        };
+        let reply = self.session.send(command)?;
+        let succeeded = !matches!(reply, Value::ServerError(_));
+        // These answer with a report, whose line breaks are meant to be seen.
+        let report = is(&["info", "cluster", "client", "memory", "latency"])
+            && matches!(reply, Value::BulkString(_));
+        self.print(&reply, self.raw || report)?;
+        if succeeded && is(&["subscribe", "psubscribe", "ssubscribe", "monitor"]) {
+            loop {
+                let message = self.session.receive()?;
+                self.print(&message, self.raw)?;
+            }
+        }
+        Ok(succeeded)
+    }
+
+    fn print(&self, reply: &Value, raw: bool) -> io::Result<()> {
+        match reply {
+            Value::ServerError(_) if raw => io::stderr().write_all(&render::raw(reply)),
+            _ if raw => io::stdout().write_all(&render::raw(reply)),
+            _ => writeln!(io::stdout(), "{}", render::typed(reply)),
+        }
+    }
+
+    fn execute_line(&mut self, line: &[u8]) -> Result<bool> {
+        match words::split(line) {
+            Ok(command) if command.is_empty() => Ok(true),
+            Ok(command) => self.execute(&command),
+            Err(problem) => {
+                eprintln!("redoubt: {problem}");
+                Ok(false)
+            }
+        }
+    }
+
+    fn read_pipe(&mut self) -> Result<bool> {
+        let mut succeeded = true;
+        for line in io::stdin().lock().split(b'\n') {
+            let line = line?;
+            succeeded &=
+                self.execute_line(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line))?;
+        }
+        Ok(succeeded)
+    }
+
+    fn prompt(&mut self) -> Result<bool> {
+        let mut editor = rustyline::DefaultEditor::new()?;
+        loop {
+            let line = match editor.readline(&format!("{}> ", self.session.address())) {
+                Ok(line) if ["quit", "exit"].contains(&&*line.trim().to_ascii_lowercase()) => {
+                    return Ok(true);
+                }
+                Ok(line) => line,
+                Err(ReadlineError::Interrupted | ReadlineError::Eof) => return Ok(true),
+                Err(error) => return Err(error.into()),
+            };
+            editor.add_history_entry(&line)?;
+            if let Err(error) = self.execute_line(line.as_bytes()) {
+                eprintln!("redoubt: {error:#}");
+            }
+        }
+    }
+}

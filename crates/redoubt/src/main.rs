@@ -1,0 +1,115 @@
+//! The one binary: its command line, and nothing else.
+
+mod cli;
+mod generate;
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Parser, ValueEnum};
+use redoubt_operator::{kubernetes, local};
+
+/// A Redis-compatible server, and the Kubernetes operator that runs it.
+#[derive(Parser)]
+#[command(name = "redoubt", version)]
+enum Command {
+    /// Run the database, with redis-server's arguments: [FILE] [--directive value]...
+    Server,
+    /// Run the Kubernetes controller
+    Operator {
+        /// The image of new clusters whose spec names none
+        #[arg(long, env = "REDOUBT_IMAGE")]
+        image: String,
+        /// Serve this namespace only, instead of all
+        #[arg(long, env = "REDOUBT_NAMESPACE")]
+        namespace: Option<String>,
+        /// Where to answer health probes
+        #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8081")]
+        health: SocketAddr,
+        /// How to write the log
+        #[arg(long, value_enum, default_value = "json")]
+        log_format: LogFormat,
+        /// The least severe level to log: error, warn, info, debug or trace
+        #[arg(long, value_name = "LEVEL", default_value = "info")]
+        log_level: tracing::Level,
+    },
+    /// Run a RedisCluster as processes on this machine, and follow edits to its manifest
+    Local {
+        /// A YAML or JSON file with one RedisCluster
+        manifest: PathBuf,
+        /// Where the data is kept [default: .redoubt/<name>]
+        #[arg(long)]
+        dir: Option<PathBuf>,
+        /// The first server's port; the others count up, and each also uses its port plus 10000
+        #[arg(long, value_name = "FIRST", default_value_t = 7000, value_parser = clap::value_parser!(u16).range(1..=55535))]
+        port: u16,
+    },
+    /// Send a command or open a prompt, following cluster redirects
+    #[command(disable_help_flag = true)]
+    Cli(cli::Options),
+    /// Write the files that are made from the source into a checkout
+    #[command(hide = true)]
+    Generate { root: PathBuf },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Json,
+    Text,
+}
+
+fn main() -> ExitCode {
+    let args: Vec<OsString> = std::env::args_os().collect();
+    // The server reads its own arguments, since any directive is an option.
+    match &args[..] {
+        [program, rest @ ..] if Path::new(program).file_name() == Some("redis-server".as_ref()) => {
+            redoubt_server::run(rest.to_vec())
+        }
+        [_, command, rest @ ..] if command == "server" => redoubt_server::run(rest.to_vec()),
+        _ => run(Command::parse_from(args)).unwrap_or_else(|error| {
+            eprintln!("redoubt: {error:#}");
+            ExitCode::FAILURE
+        }),
+    }
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Server => return Ok(redoubt_server::run(Vec::new())),
+        Command::Cli(options) => return cli::run(options),
+        Command::Operator { image, namespace, health, log_format, log_level } => {
+            start_log(log_format, log_level);
+            kubernetes::run(kubernetes::Options {
+                image,
+                namespace: namespace.filter(|name| !name.is_empty()),
+                health,
+            })?;
+        }
+        Command::Local { manifest, dir, port } => {
+            let program = std::env::current_exe().context("cannot find this program's own file")?;
+            local::run(local::Options { manifest, dir, first_port: port, program })?;
+        }
+        Command::Generate { root } => generate::write(&root)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn start_log(format: LogFormat, level: tracing::Level) {
+    use tracing_subscriber::filter::Targets;
+    use tracing_subscriber::prelude::*;
+
+    // At their finer levels, libraries log the bodies of requests, Secrets included.
+    let filter =
+        Targets::new().with_target("redoubt", level).with_default(level.min(tracing::Level::WARN));
+    let lines = tracing_subscriber::fmt::layer().with_target(false);
+    let lines = match format {
+        LogFormat::Json => {
+            lines.json().flatten_event(true).with_span_list(false).with_current_span(false).boxed()
+        }
+        LogFormat::Text => lines.boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(filter).init();
+}

@@ -1,0 +1,8 @@
+//! The built program, run as a user runs it.
+
+mod bad_input;
+mod cli;
+mod command_line;
+mod harness;
+mod local;
+mod writer;

@@ -1,0 +1,98 @@
+"""A stock redis-py cluster client that writes without pause and remembers what was acknowledged.
+
+It answers each line on standard input with one line:
+
+    connect HOST PASSWORD   starts again from that host
+    check                   reads back every acknowledged key, and reports on the time since the last check
+
+It ends with its standard input, or after an hour.
+"""
+
+import queue
+import sys
+import threading
+import time
+from dataclasses import dataclass, field
+
+from redis.cluster import RedisCluster
+from redis.exceptions import RedisClusterException, RedisError
+
+PAUSE_SECONDS = 0.005
+LIFETIME_SECONDS = 3600
+BATCH = 2000
+
+
+@dataclass
+class Period:
+    acknowledged: list[int] = field(default_factory=list)
+    errors: int = 0
+    longest_stall: float = 0.0
+    last_success: float = field(default_factory=time.monotonic)
+
+
+def missing(client: RedisCluster, numbers: list[int]) -> set[int]:
+    lost = set()
+    for start in range(0, len(numbers), BATCH):
+        batch = numbers[start : start + BATCH]
+        pipeline = client.pipeline()
+        for number in batch:
+            pipeline.execute_command("GET", f"key:{number}")
+        lost |= {number for number, value in zip(batch, pipeline.execute(), strict=True) if value != b"%d" % number}
+    return lost
+
+
+def write(client: RedisCluster, number: int, period: Period) -> None:
+    try:
+        client.set(f"key:{number}", number)
+    except (RedisError, RedisClusterException) as error:
+        period.errors += 1
+        if period.errors <= 3:
+            print(f"writer: {error!r}", file=sys.stderr)
+        return
+    now = time.monotonic()
+    period.acknowledged.append(number)
+    period.longest_stall = max(period.longest_stall, now - period.last_success)
+    period.last_success = now
+
+
+def connect(host: str, password: str) -> RedisCluster:
+    return RedisCluster(host=host, port=6379, password=password, socket_timeout=6, socket_connect_timeout=1)
+
+
+def read_orders(orders: queue.Queue[list[str]]) -> None:
+    for line in sys.stdin:
+        orders.put(line.split())
+    orders.put(["stop"])
+
+
+def main() -> None:
+    orders: queue.Queue[list[str]] = queue.Queue()
+    threading.Thread(target=read_orders, args=[orders], daemon=True).start()
+    client: RedisCluster | None = None
+    checked: list[int] = []
+    period, number = Period(), 0
+    deadline = time.monotonic() + LIFETIME_SECONDS
+    while time.monotonic() < deadline:
+        if client:
+            number += 1
+            write(client, number, period)
+        time.sleep(PAUSE_SECONDS)
+        match [] if orders.empty() else orders.get():
+            case ["connect", host, password]:
+                start = (host, password)
+                client = connect(*start)
+                period.last_success = time.monotonic()
+                print("connected", flush=True)
+            case ["check"]:
+                stall = max(period.longest_stall, time.monotonic() - period.last_success)
+                with connect(*start) as reader:
+                    lost_old, lost_new = missing(reader, checked), missing(reader, period.acknowledged)
+                counts = [len(period.acknowledged), period.errors, len(lost_new), len(lost_old), round(stall * 1000)]
+                print(*counts, flush=True)
+                checked += [number for number in period.acknowledged if number not in lost_new]
+                period = Period()
+            case ["stop"]:
+                return
+
+
+main()

@@ -1,0 +1,131 @@
+//! Failures. The cluster must heal with no person.
+
+use anyhow::{Result, ensure};
+
+use super::Stage;
+use super::cluster::Cluster;
+use super::kube::{lab, wait_for};
+use super::writer::Promise::{Lossless, OldWritesSurvive, Seamless};
+
+pub fn all_pods(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
+    let before = demo.pod_uids()?;
+    kube.kubectl(&["delete", "pods", "--selector", "redoubt.dev/cluster=demo", "--wait=false"])?;
+    demo.wait_replaced(&before)?;
+    demo.expect_shape(3, 6)?;
+    writer.check("all pods deleted at once", Lossless)
+}
+
+pub fn lost_claim(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
+    let (name, uid) =
+        (demo.primaries(".metadata.name")?.remove(0), demo.primaries(".metadata.uid")?.remove(0));
+    let identity = demo.ask(&name, &["CLUSTER", "MYID"])?;
+    kube.kubectl(&["delete", "pvc,pod", &name, "--wait=false"])?;
+    demo.wait_replaced(&[uid])?;
+    demo.expect_shape(3, 6)?;
+    ensure!(
+        !demo.ask("demo", &["CLUSTER", "NODES"])?.contains(&identity),
+        "the old identity is remembered"
+    );
+    writer.check("a primary deleted with its claim", Lossless)
+}
+
+pub fn lost_objects(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
+    let (before, address) =
+        (demo.pod_uids()?, kube.get(&["service", "demo-0-0"], "{.spec.clusterIP}")?);
+    kube.kubectl(&["delete", "service/demo-0-0", "secret/demo-state", "pdb/demo-1"])?;
+    wait_for("them to be made again", || {
+        kube.kubectl(&["get", "service/demo-0-0", "secret/demo-state", "pdb/demo-1"]).map(|_| true)
+    })?;
+    ensure!(
+        kube.get(&["service", "demo-0-0"], "{.spec.clusterIP}")? == address,
+        "the member's address changed"
+    );
+    ensure!(demo.pod_uids()? == before, "a pod was restarted");
+    // A new pod joins only if the cluster's secret was recovered.
+    kube.kubectl(&["delete", "pod", "demo-2-1", "--wait=false"])?;
+    demo.wait_replaced(&before[5..])?;
+    demo.expect_shape(3, 6)?;
+    writer.check("a Service, a budget and the record deleted", Lossless)
+}
+
+pub fn lost_shard(Stage { kube, writer, .. }: &mut Stage) -> Result<()> {
+    let pair = Cluster::apply(
+        kube,
+        "pair",
+        "{shards: 2, replicasPerShard: 0, storage: {whenDeleted: Delete}}",
+    )?;
+    pair.wait_ready()?;
+    // Key `b` is in slot 3300, and `a` in slot 15495.
+    pair.ask("pair", &["SET", "b", "kept"])?;
+    pair.ask("pair", &["SET", "a", "lost"])?;
+    kube.kubectl(&["delete", "pvc,pod", "pair-1-0", "--wait=false"])?;
+    let message = pair.wait_reason("DataLost")?;
+    ensure!(message.contains("8192-16383"), "{message}");
+    pair.change(r#"{"onShardLoss": "ServeEmpty"}"#)?;
+    ensure!(
+        pair.ask("pair", &["GET", "b"])? == "kept" && pair.ask("pair", &["GET", "a"])?.is_empty()
+    );
+    pair.delete()?;
+    wait_for("its claims and password to go", || {
+        Ok(pair.each("pvc,secrets", ".metadata.name")?.is_empty())
+    })?;
+    writer.check("another cluster lost a shard", Seamless)
+}
+
+pub fn power_off(stage: &mut Stage) -> Result<()> {
+    lose_node(stage, "stop-node", "start-node", "a node powered off")
+}
+
+pub fn cut_off(stage: &mut Stage) -> Result<()> {
+    lose_node(stage, "cut-node", "heal-node", "a node cut off")
+}
+
+/// Loses the node of a one-shard cluster's primary, which no election can replace, and whatever `demo` has there.
+fn lose_node(
+    Stage { kube, demo, writer }: &mut Stage,
+    lose: &str,
+    restore: &str,
+    what: &str,
+) -> Result<()> {
+    let solo = Cluster::apply(
+        kube,
+        "solo",
+        "{shards: 1, storage: {storageClassName: local, whenDeleted: Delete}}",
+    )?;
+    solo.wait_ready()?;
+    solo.ask("solo", &["SET", "key", "kept"])?;
+    let node = solo.primaries(".spec.nodeName")?.remove(0);
+    let number = node.trim_start_matches("node");
+    let primaries = demo.primaries(".spec.nodeName")?.iter().filter(|name| **name == node).count();
+    writer.check("a one-shard cluster started", Seamless)?;
+
+    lab(&[lose, number])?;
+    let outage =
+        wait_for("a new primary", || Ok(!solo.primaries(".spec.nodeName")?.contains(&node)))?;
+    println!(
+        "  {what}: the one-shard cluster had a new primary after {:.1} s",
+        outage.as_secs_f64()
+    );
+    for cluster in [&*demo, &solo] {
+        wait_for("the members to move", || {
+            Ok(!cluster.each("pods", ".spec.nodeName")?.contains(&node))
+        })?;
+        cluster.wait_replaced(&[])?;
+    }
+    ensure!(solo.ask("solo", &["GET", "key"])? == "kept");
+    writer
+        .check(&format!("{what} with {primaries} of 3 primaries, until whole"), OldWritesSurvive)?;
+
+    lab(&[restore, number])?;
+    wait_for("the node", || Ok(kube.get(&["node", &node], "{.spec.taints}")?.is_empty()))?;
+    solo.expect_shape(1, 2)?;
+    solo.delete()?;
+    // Pods do not move back by themselves, and the next scenario needs them on all nodes.
+    let before = demo.pod_uids()?;
+    demo.edit(&format!(
+        r#"{{"podTemplate": {{"metadata": {{"labels": {{"after": "{lose}"}}}}}}}}"#
+    ))?;
+    demo.wait_replaced(&before)?;
+    demo.expect_shape(3, 6)?;
+    writer.check("the node back, and a roll", Seamless)
+}

@@ -1,0 +1,210 @@
+//! The Kubernetes under test: the lab, or a cluster that the user named. No other configuration is ever read.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+
+use super::image;
+use crate::workspace::{self, output, root};
+
+pub const LAB_IMAGE: &str = concat!("localhost/redoubt:", env!("CARGO_PKG_VERSION"));
+/// The same image under another name, to upgrade to.
+pub const NEXT_LAB_IMAGE: &str = "localhost/redoubt:next";
+const PATIENCE: Duration = Duration::from_secs(300);
+
+pub struct Kube {
+    /// `None` in the lab.
+    kubeconfig: Option<PathBuf>,
+    pub image: String,
+    pub namespace: &'static str,
+    pub operator_namespace: &'static str,
+    pub keep: bool,
+}
+
+pub fn scratch() -> PathBuf {
+    workspace::target_dir().join("e2e")
+}
+
+pub fn python_tool(name: &str) -> PathBuf {
+    scratch().join("venv/bin").join(name)
+}
+
+fn install_python_tools() -> Result<()> {
+    let requirements = root().join("crates/xtask/e2e/requirements.txt");
+    let (venv, wanted) = (scratch().join("venv"), fs::read(&requirements)?);
+    if fs::read(venv.join("installed")).ok().as_ref() != Some(&wanted) {
+        output(Command::new("python3").args(["-m", "venv", "--clear"]).arg(&venv))?;
+        output(
+            Command::new(python_tool("pip")).args(["install", "--requirement"]).arg(requirements),
+        )?;
+        fs::write(venv.join("installed"), wanted)?;
+    }
+    Ok(())
+}
+
+fn kube_lab() -> Command {
+    Command::new(root().join("crates/xtask/kube-lab/kube-lab"))
+}
+
+pub fn lab(args: &[&str]) -> Result<()> {
+    output(kube_lab().args(args)).map(drop)
+}
+
+/// Polls until `holds` does. An error counts as not yet, and is shown if time runs out.
+pub fn wait_for(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<Duration> {
+    let started = Instant::now();
+    loop {
+        match holds() {
+            Ok(true) => return Ok(started.elapsed()),
+            result if started.elapsed() > PATIENCE => {
+                bail!("gave up waiting for {what}: {result:?}")
+            }
+            _ => sleep(Duration::from_millis(300)),
+        }
+    }
+}
+
+impl Kube {
+    pub fn lab(profile: &str) -> Result<Self> {
+        install_python_tools()?;
+        workspace::run(kube_lab().arg("install"))?;
+        image::build(&[LAB_IMAGE, NEXT_LAB_IMAGE], profile)?;
+        let image = LAB_IMAGE.to_owned();
+        let kube = Self {
+            kubeconfig: None,
+            image,
+            namespace: "default",
+            operator_namespace: "redoubt-system",
+            keep: false,
+        };
+        lab(&["up"])?;
+        lab(&["load", LAB_IMAGE])?;
+        lab(&["load", NEXT_LAB_IMAGE])?;
+        Ok(kube)
+    }
+
+    pub fn named(kubeconfig: &Path, image: &str) -> Result<Self> {
+        install_python_tools()?;
+        let kubeconfig = kubeconfig
+            .canonicalize()
+            .with_context(|| format!("cannot find {}", kubeconfig.display()))?;
+        let namespace = "redoubt-e2e";
+        // Kept until the namespace is known to be ours.
+        let mut kube = Self {
+            kubeconfig: Some(kubeconfig),
+            image: image.into(),
+            namespace,
+            operator_namespace: namespace,
+            keep: true,
+        };
+        kube.kubectl(&["create", "namespace", namespace])?;
+        kube.keep = false;
+        Ok(kube)
+    }
+
+    pub fn is_lab(&self) -> bool {
+        self.kubeconfig.is_none()
+    }
+
+    /// A program that runs as a client of the cluster.
+    pub fn client(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = if self.is_lab() { kube_lab() } else { Command::new("env") };
+        match &self.kubeconfig {
+            None => command.arg("run"),
+            Some(path) => command.env("KUBECONFIG", path),
+        };
+        command.env_remove("KUBERNETES_SERVICE_HOST").env_remove("KUBERNETES_SERVICE_PORT");
+        command.current_dir(root()).arg(program);
+        command
+    }
+
+    pub fn kubectl(&self, args: &[&str]) -> Result<String> {
+        self.kubectl_in(self.namespace, args)
+    }
+
+    pub fn kubectl_in(&self, namespace: &str, args: &[&str]) -> Result<String> {
+        Ok(output(self.client("kubectl").args(["--namespace", namespace]).args(args))?
+            .trim()
+            .to_owned())
+    }
+
+    /// `kubectl get WHAT...`, through a JSONPath.
+    pub fn get(&self, what: &[&str], path: &str) -> Result<String> {
+        self.kubectl(&[&["get"], what, &["--output", &format!("jsonpath={path}")]].concat())
+    }
+
+    pub fn apply(&self, manifest: &str) -> Result<()> {
+        let path = scratch().join("applied.yaml");
+        fs::write(&path, manifest)?;
+        self.kubectl(&["apply", "--filename", &path.to_string_lossy()]).map(drop)
+    }
+
+    pub fn helm(&self, args: &[&str]) -> Result<String> {
+        let mut helm = self.client(python_tool("python"));
+        output(
+            helm.arg("crates/xtask/kube-lab/helm.py")
+                .args(args)
+                .args(["--namespace", self.operator_namespace]),
+        )
+    }
+
+    pub fn helm_operator(&self, verb: &str, image: &str) -> Result<()> {
+        let (repository, tag) =
+            image.rsplit_once(':').context("the image must be REPOSITORY:TAG")?;
+        let watched = if self.is_lab() { "" } else { self.namespace };
+        let values =
+            format!("image.repository={repository},image.tag={tag},watchNamespace={watched}");
+        self.helm(&[
+            verb,
+            "redoubt",
+            "charts/redoubt",
+            "--create-namespace",
+            "--wait",
+            "--set",
+            &values,
+        ])
+        .map(drop)
+    }
+
+    pub fn print_state(&self) {
+        let operator =
+            ["logs", "--selector", "app.kubernetes.io/name=redoubt-operator", "--tail", "60"];
+        for printed in [
+            self.kubectl(&["get", "redisclusters,pods", "--output", "wide"]),
+            self.kubectl(&[
+                "logs",
+                "--selector",
+                "redoubt.dev/cluster",
+                "--prefix",
+                "--tail",
+                "15",
+            ]),
+            self.kubectl_in(self.operator_namespace, &operator),
+        ] {
+            eprintln!("{}\n", printed.unwrap_or_else(|error| error.to_string()));
+        }
+    }
+
+    fn clean_up(&self) -> Result<()> {
+        if self.is_lab() {
+            return lab(&["down"]);
+        }
+        let uninstalled = self.helm(&["uninstall", "redoubt"]);
+        self.kubectl(&["delete", "namespace", self.namespace]).and(uninstalled).map(drop)
+    }
+}
+
+impl Drop for Kube {
+    fn drop(&mut self) {
+        if !self.keep
+            && let Err(error) = self.clean_up()
+        {
+            eprintln!("cannot clean up: {error:#}");
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! `cargo xtask e2e`: the chart, the image and the operator on a real Kubernetes, under a client that checks every
+//! acknowledged write.
+
+mod changes;
+mod cluster;
+mod conduct;
+mod faults;
+mod image;
+mod kube;
+mod writer;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use cluster::Cluster;
+use kube::Kube;
+use writer::Writer;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Run only the short set that CI runs
+    #[arg(long, conflicts_with = "only")]
+    quick: bool,
+    /// Run only these scenarios
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    only: Vec<String>,
+    /// The cargo profile of the image's binary
+    #[arg(long, default_value = "dev")]
+    profile: String,
+    /// Use this cluster instead of the lab; this machine must reach its Service addresses
+    #[arg(long, requires = "image")]
+    kubeconfig: Option<PathBuf>,
+    /// A Redoubt image that the cluster can pull, as REPOSITORY:TAG
+    #[arg(long, requires = "kubeconfig")]
+    image: Option<String>,
+    /// Leave everything running afterwards
+    #[arg(long)]
+    keep: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Tier {
+    Quick,
+    Full,
+    /// It acts on nodes or on the whole Kubernetes cluster.
+    LabOnly,
+}
+
+/// What every scenario starts from and leaves behind: `demo`, Ready with three shards, under the writer.
+struct Stage<'a> {
+    kube: &'a Kube,
+    demo: Cluster<'a>,
+    writer: Writer,
+}
+
+type Scenario = fn(&mut Stage) -> Result<()>;
+
+const SCENARIOS: &[(&str, Tier, Scenario)] = &[
+    ("scale", Tier::Quick, changes::scale),
+    ("objects", Tier::Quick, conduct::objects),
+    ("refusals", Tier::Quick, conduct::refusals),
+    ("config", Tier::Quick, changes::config),
+    ("password", Tier::Quick, changes::password),
+    ("roll", Tier::Full, changes::roll),
+    ("bad-image", Tier::Full, changes::bad_image),
+    ("pause", Tier::Full, conduct::pause),
+    ("all-pods", Tier::Full, faults::all_pods),
+    ("lost-claim", Tier::Full, faults::lost_claim),
+    ("lost-objects", Tier::Full, faults::lost_objects),
+    ("lost-shard", Tier::Full, faults::lost_shard),
+    ("foreign", Tier::Full, conduct::foreign),
+    ("recreate", Tier::Full, conduct::recreate),
+    ("grow", Tier::LabOnly, changes::grow),
+    ("drain", Tier::LabOnly, changes::drain),
+    ("power-off", Tier::LabOnly, faults::power_off),
+    ("cut-off", Tier::LabOnly, faults::cut_off),
+    ("quiet", Tier::LabOnly, conduct::quiet),
+    ("upgrade", Tier::LabOnly, conduct::upgrade),
+];
+
+pub fn run(options: &Options) -> Result<()> {
+    let in_lab = options.kubeconfig.is_none();
+    let runnable = || SCENARIOS.iter().filter(|(_, tier, _)| in_lab || *tier != Tier::LabOnly);
+    let names: Vec<_> = runnable().map(|(name, ..)| *name).collect();
+    for name in &options.only {
+        ensure!(
+            names.contains(&name.as_str()),
+            "no scenario '{name}' here: choose from {}",
+            names.join(", ")
+        );
+    }
+    let chosen = runnable().filter(|(name, tier, _)| {
+        (options.only.is_empty() || options.only.iter().any(|only| only == name))
+            && (!options.quick || *tier == Tier::Quick)
+    });
+
+    let mut kube = match (&options.kubeconfig, &options.image) {
+        (Some(kubeconfig), Some(image)) => Kube::named(kubeconfig, image)?,
+        _ => Kube::lab(&options.profile)?,
+    };
+    kube.keep = options.keep;
+    let play = || -> Result<usize> {
+        let (demo, took) = first_cluster(&kube)?;
+        println!("time to Ready: {:.1} s", took.as_secs_f64());
+        let mut stage = Stage { kube: &kube, writer: Writer::start(&kube, &demo)?, demo };
+        let mut passed = 0;
+        for (name, _, scenario) in chosen {
+            println!("{name}");
+            scenario(&mut stage).with_context(|| format!("scenario {name} failed"))?;
+            passed += 1;
+        }
+        Ok(passed)
+    };
+    let passed = play().inspect_err(|_| kube.print_state())?;
+    println!("e2e: {passed} passed, 0 failed");
+    Ok(())
+}
+
+/// From `kubectl apply` to Ready, in a new lab.
+pub fn time_to_ready(profile: &str) -> Result<Duration> {
+    Ok(first_cluster(&Kube::lab(profile)?)?.1)
+}
+
+fn first_cluster(kube: &Kube) -> Result<(Cluster<'_>, Duration)> {
+    kube.helm_operator("install", &kube.image)?;
+    let started = Instant::now();
+    let demo = Cluster::apply(kube, "demo", "{}")?;
+    demo.wait_ready()?;
+    let took = started.elapsed();
+    demo.expect_shape(3, 6)?;
+    Ok((demo, took))
+}

@@ -1,0 +1,78 @@
+//! Drives `e2e/writer.py`, and judges what it saw.
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::{ChildStdout, Stdio};
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::cluster::Cluster;
+use super::kube::{Kube, python_tool};
+use crate::peers::Child;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Promise {
+    /// The client sees no error, and loses no write.
+    Seamless,
+    /// The client may see errors, and loses no write.
+    Lossless,
+    /// Replication is asynchronous, so the last writes before a failure may be lost. Older ones may not.
+    OldWritesSurvive,
+}
+
+pub struct Writer {
+    process: Child,
+    answers: BufReader<ChildStdout>,
+    since: Instant,
+}
+
+impl Writer {
+    pub fn start(kube: &Kube, cluster: &Cluster) -> Result<Self> {
+        let mut python = kube.client(python_tool("python"));
+        let mut process = Child(
+            python
+                .arg("crates/xtask/e2e/writer.py")
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .spawn()?,
+        );
+        let answers = BufReader::new(process.0.stdout.take().context("no pipe from the writer")?);
+        let mut writer = Self { process, answers, since: Instant::now() };
+        writer.connect(cluster)?;
+        Ok(writer)
+    }
+
+    fn order(&mut self, line: &str) -> Result<String> {
+        writeln!(self.process.0.stdin.as_mut().context("no pipe to the writer")?, "{line}")?;
+        let mut answer = String::new();
+        ensure!(self.answers.read_line(&mut answer)? > 0, "the writer has ended");
+        Ok(answer)
+    }
+
+    pub fn connect(&mut self, cluster: &Cluster) -> Result<()> {
+        self.order(&format!("connect {} {}", cluster.host("demo")?, cluster.password()?)).map(drop)
+    }
+
+    /// Reads back every acknowledged write, and prints how `what` went for the client.
+    pub fn check(&mut self, what: &str, promise: Promise) -> Result<()> {
+        let seconds = self.since.elapsed().as_secs_f64();
+        let answer = self.order("check")?;
+        let counts: Vec<u64> =
+            answer.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
+        let [writes, errors, lost, lost_old, stall_ms] = counts[..] else {
+            bail!("the writer said {answer:?}")
+        };
+        println!(
+            "  {what}: {seconds:.1} s, {writes} writes, {errors} errors, {lost} lost, longest stall {stall_ms} ms"
+        );
+        ensure!(writes > 0, "the client wrote nothing");
+        ensure!(lost_old == 0, "{lost_old} keys from before are gone");
+        ensure!(
+            lost == 0 || promise == Promise::OldWritesSurvive,
+            "{lost} acknowledged writes are gone"
+        );
+        ensure!(errors == 0 || promise != Promise::Seamless, "the client saw {errors} errors");
+        self.since = Instant::now();
+        Ok(())
+    }
+}
