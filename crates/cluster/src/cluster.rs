@@ -146,6 +146,7 @@ impl Cluster {
     ) -> Result<Self, DamagedConf> {
         let mut cluster = Self::new(settings, seed, now);
         cluster.read_conf(conf)?;
+        cluster.recovery.has_copy = !cluster.recovery.was_unsynced;
         cluster.apply_settings();
         cluster.begin_rejoin();
         Ok(cluster)

@@ -90,6 +90,7 @@ impl Cluster {
             granted.map(|(job, target, slots)| format!("{job}:{target}:{}", write_slots(slots)));
         for (name, value) in [
             ("forgotten", records.join(",")),
+            ("unsynced", if self.is_unsynced() { "1" } else { "" }.to_owned()),
             ("straySlots", write_slots(&self.stray_slots())),
             ("exportedSlots", write_slots(&self.strays.exported)),
             ("grantedSlots", granted.unwrap_or_default()),
@@ -171,6 +172,7 @@ impl Cluster {
                         .insert(read_id(id)?, Record { count: count.parse().ok()?, changed });
                 }
             }
+            "unsynced" => self.recovery.was_unsynced = value == "1",
             "straySlots" => self.keep_strays(&read_slots(value)?),
             "exportedSlots" => self.strays.exported = read_slots(value)?,
             "grantedSlots" => {

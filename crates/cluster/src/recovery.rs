@@ -25,6 +25,8 @@ pub enum Restored {
 pub(crate) struct Recovery {
     /// This node holds its shard's data, as of some time.
     pub has_copy: bool,
+    /// `nodes.conf` says that this replica had not synced, so whatever it loads is no copy.
+    pub was_unsynced: bool,
     pub upstream: Upstream,
     pub streamed_at: Option<Millis>,
     doubt: Option<Doubt>,
@@ -48,7 +50,8 @@ impl Recovery {
 impl Cluster {
     /// Says what was loaded from disk. Call it once after [`Self::load`], before any link is served.
     pub fn restored(&mut self, restored: Restored) {
-        self.recovery.has_copy = restored != Restored::Nothing;
+        self.recovery.has_copy = restored != Restored::Nothing && !self.recovery.was_unsynced;
+        self.unsaved |= self.is_unsynced() != self.recovery.was_unsynced;
         if self.me.is_voter() && restored != Restored::Log {
             self.recovery.doubt = Some(Doubt { since: self.now, next_reminder: self.now });
         }
@@ -61,6 +64,7 @@ impl Cluster {
         if self.me.is_primary() {
             return;
         }
+        let had_copy = self.recovery.has_copy;
         match replication.upstream {
             Upstream::Down => {}
             Upstream::Loading => {
@@ -70,11 +74,18 @@ impl Cluster {
                 (self.recovery.has_copy, self.recovery.streamed_at) = (true, Some(self.now));
             }
         }
+        if had_copy != self.recovery.has_copy {
+            self.changed();
+        }
         if std::mem::replace(&mut self.recovery.upstream, replication.upstream)
             != replication.upstream
         {
             self.announce();
         }
+    }
+
+    pub(crate) fn is_unsynced(&self) -> bool {
+        !self.me.is_primary() && !self.recovery.has_copy
     }
 
     /// Whether a replica, which may be this node, holds its shard's data.
@@ -94,7 +105,9 @@ impl Cluster {
     pub fn may_copy_primary(&self) -> bool {
         self.primary().is_some_and(|primary| {
             let contact = &primary.contact;
-            self.link_to(primary.id).is_some() && contact.failed_dials == 0 && contact.answered.is_some()
+            self.link_to(primary.id).is_some()
+                && contact.failed_dials == 0
+                && contact.answered.is_some()
         })
     }
 

@@ -94,6 +94,16 @@ impl Cluster {
         self.unreviewed = true;
     }
 
+    /// Undoes [`Self::hand_over`], unless a replica is already taking over.
+    pub fn stay(&mut self) {
+        self.switchover.leaving = None;
+    }
+
+    /// Whether a hand-over that was asked for may yet happen.
+    pub fn awaits_successor(&self) -> bool {
+        self.switchover.leaving.is_some() && self.can_hand_over()
+    }
+
     /// Whether this node has slots, a replica fit to take them, and a majority to agree.
     pub fn can_hand_over(&self) -> bool {
         let voters = self.nodes().filter(|node| node.is_voter() && node.is_up());

@@ -23,7 +23,8 @@ impl Context {
             cycle.next_start = self.db.now + CYCLE_INTERVAL_MS;
             cycle.database.get_or_insert(0);
         }
-        if !self.db.removes_expired || self.status.active_expiry_off || !self.db.arriving.is_empty() {
+        if !self.db.removes_expired || self.status.active_expiry_off || !self.db.arriving.is_empty()
+        {
             cycle.database = None;
         }
         let started = self.nanos;

@@ -18,6 +18,7 @@ use signal_hook_mio::v1_0::Signals;
 use tracing::{debug, warn};
 
 use crate::background::Background;
+use crate::cluster::Member;
 use crate::net::{self, Connection, Connections, InputPool, Listeners, Socket};
 use crate::node::{Node, Traffic};
 use crate::persistence::Persistence;
@@ -60,12 +61,21 @@ impl Server {
             .map_err(|error| anyhow::anyhow!("There is no random source: {error}"))?;
         let mut cx = Context::new(config, commands::table(), seed, process::stopwatch);
         cx.set_time(process::unix_nanos());
+        let background = Background::new(Waker::new(poll.registry(), net::WAKER)?)?;
+        let cluster = match cx.config.cluster_enabled {
+            true => {
+                Some(Box::new(Member::open(&cx.config, poll.registry().try_clone()?, &background)?))
+            }
+            false => None,
+        };
         let mut node = Node {
             persistence: Persistence::new(&cx),
             replication: Replication::new(&mut cx),
+            cluster,
+            migrate_targets: Default::default(),
             shutdown: Shutdown::default(),
             listeners,
-            background: Background::new(Waker::new(poll.registry(), net::WAKER)?)?,
+            background,
             traffic: Traffic::default(),
             config_file,
             run_id: HistoryId::random(&mut cx.random),
@@ -73,6 +83,8 @@ impl Server {
             startup_bytes: allocator::used_bytes(),
             peak_bytes: 0,
         };
+        // A replica must know that it is one before it loads, to keep its place in the stream.
+        node.settle_cluster(&mut cx);
         node.begin_loading(&mut cx)?;
         let (connections, pool, batch, replies, scheduled) = Default::default();
         let (may_accept, last_chores, chore_rounds) = (true, 0, 0);
@@ -121,6 +133,11 @@ impl Server {
                     self.node.on_signal(&mut self.cx, signal);
                 }
             }
+            token if token >= net::BUS => {
+                if let Some(member) = &mut self.node.cluster {
+                    member.bus.note(token);
+                }
+            }
             Token(index) => {
                 let Some(connection) = self.connections.at(index) else { return };
                 let client = connection.client;
@@ -151,6 +168,7 @@ impl Server {
         self.node.traffic.turns += 1;
         // Before requests, so that a server with little to load is ready for its first one.
         let mut is_busy = self.node.drive_loading(&mut self.cx)?;
+        self.node.hear_cluster(&mut self.cx);
         if self.may_accept && !self.node.persistence.is_loading_briefly(&self.cx) {
             is_busy |= self.accept_some();
         }
@@ -164,13 +182,14 @@ impl Server {
         let mut wake_at = cx.tick(node).min(self.last_chores + CHORES_INTERVAL_MS);
         node.drain_effects(cx);
         is_busy |= node.drive_persistence(cx);
-        wake_at = wake_at.min(node.drive_replication(cx));
+        wake_at = wake_at.min(node.drive_cluster(cx)).min(node.drive_replication(cx));
         is_busy |= self.feed_replicas();
         self.send_replies();
         let (node, cx) = (&mut self.node, &mut self.cx);
         node.drive_shutdown(cx);
-        cx.status.uncounted_bytes =
-            node.replication.excess_bytes(cx) + node.persistence.aof.buffered_bytes();
+        cx.status.uncounted_bytes = node.replication.excess_bytes(cx)
+            + node.persistence.aof.buffered_bytes()
+            + node.cluster.as_ref().map_or(0, |member| member.transfers.buffered_bytes());
         if let Some(garbage) = cx.take_garbage() {
             node.background.free(garbage);
         }
@@ -188,6 +207,7 @@ impl Server {
         node.traffic.sample(cx);
         node.persistence_chores(cx);
         node.replication_chores(cx);
+        node.migrate_targets.close_idle(cx.now());
         node.update_status(cx);
         if self.chore_rounds.is_multiple_of(10) {
             self.review_connections();

@@ -3,6 +3,7 @@
 //! One thread owns the data and runs [`event_loop`]. Other threads only encode, load, sync and free.
 
 mod background;
+mod cluster;
 mod commands;
 mod event_loop;
 mod log;

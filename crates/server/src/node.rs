@@ -7,6 +7,8 @@ use redoubt_engine::{Admission, Context, Host, Result, Routing};
 use redoubt_replication::HistoryId;
 
 use crate::background::Background;
+use crate::cluster::Member;
+use crate::commands::MigrateTargets;
 use crate::net::Listeners;
 use crate::persistence::Persistence;
 use crate::replication::Replication;
@@ -15,6 +17,8 @@ use crate::shutdown::Shutdown;
 pub struct Node {
     pub persistence: Persistence,
     pub replication: Replication,
+    pub cluster: Option<Box<Member>>,
+    pub migrate_targets: MigrateTargets,
     pub shutdown: Shutdown,
     pub listeners: Listeners,
     pub background: Background,
@@ -86,28 +90,45 @@ impl Node {
         if cx.effects.is_empty() {
             return;
         }
+        let mut transfers = self
+            .cluster
+            .as_mut()
+            .map(|member| &mut member.transfers)
+            .filter(|jobs| jobs.is_active());
         cx.effects.drain(|effect| {
             self.persistence.aof.append(effect);
             self.replication.append(effect);
+            if let Some(transfers) = &mut transfers {
+                transfers.append(effect);
+            }
         });
     }
 
     /// Tells the engine what follows from the state of the disk and of replication.
     pub fn update_status(&self, cx: &mut Context) {
-        cx.effects.wanted = self.persistence.aof.is_logging() || self.replication.records_effects();
+        cx.effects.wanted = self.persistence.aof.is_logging()
+            || self.replication.records_effects()
+            || self.cluster.as_ref().is_some_and(|member| member.transfers.is_active());
         cx.status.role = self.replication.role();
         cx.status.loading = self.persistence.is_loading();
-        cx.status.write_refusal =
-            self.persistence.write_refusal(cx).or_else(|| self.replication.write_refusal(cx));
+        cx.status.write_refusal = self
+            .persistence
+            .write_refusal(cx)
+            .or_else(|| self.replication.write_refusal(cx))
+            .or_else(|| self.cluster.as_ref()?.write_refusal());
         crate::log::set_is_replica(self.replication.is_replica());
         cx.refresh();
     }
 }
 
 impl Host for Node {
-    fn route(&mut self, _: &mut Context, _: Routing) -> Result<Admission> {
-        Ok(Admission::Now)
+    fn route(&mut self, cx: &mut Context, routing: Routing) -> Result<Admission> {
+        self.cluster.as_mut().map_or(Ok(Admission::Now), |member| member.route(cx, routing))
     }
 
-    fn broadcast(&mut self, _: &[u8], _: &[u8], _: bool) {}
+    fn broadcast(&mut self, channel: &[u8], message: &[u8], sharded: bool) {
+        if let Some(member) = &mut self.cluster {
+            member.protocol.publish(channel, message, sharded);
+        }
+    }
 }

@@ -29,6 +29,8 @@ struct Options {
     save: Option<bool>,
     now: bool,
     force: bool,
+    /// A cluster's primary lets a replica take its place first.
+    hands_over: bool,
 }
 
 #[derive(Default)]
@@ -79,7 +81,10 @@ impl Node {
     pub fn on_signal(&mut self, cx: &mut Context, signal: i32) {
         info!("Received {}, shutting down", if signal == SIGINT { "SIGINT" } else { "SIGTERM" });
         let is_repeated = signal == SIGINT && self.shutdown.pending.is_some();
-        self.begin_shutdown(cx, Options { now: is_repeated, ..Options::default() });
+        self.begin_shutdown(
+            cx,
+            Options { now: is_repeated, hands_over: signal != SIGINT, ..Options::default() },
+        );
     }
 
     fn begin_shutdown(&mut self, cx: &mut Context, options: Options) {
@@ -88,6 +93,7 @@ impl Node {
         self.shutdown.pending =
             Some((options, self.shutdown.deadline().map_or(deadline, |set| set.min(deadline))));
         cx.pause(PauseReason::Shutdown, Paused::Writes, i64::MAX);
+        self.begin_leaving_cluster(options.hands_over);
         self.drain_effects(cx);
         if self.replication.lagging_replicas().next().is_some() {
             self.replication.request_acknowledgements();
@@ -96,7 +102,9 @@ impl Node {
 
     pub fn drive_shutdown(&mut self, cx: &mut Context) {
         let Some((options, deadline)) = self.shutdown.pending else { return };
-        if cx.now() < deadline && self.replication.lagging_replicas().next().is_some() {
+        if cx.now() < deadline
+            && (self.is_handing_over() || self.replication.lagging_replicas().next().is_some())
+        {
             return;
         }
         self.replication.report_lag();
@@ -118,6 +126,7 @@ impl Node {
     fn abandon_shutdown(&mut self, cx: &mut Context) {
         self.shutdown.pending = None;
         cx.unpause(PauseReason::Shutdown);
+        self.stay_in_cluster();
         for client in std::mem::take(&mut self.shutdown.waiting_clients) {
             cx.resume(client, |_| Err(FAILED));
         }

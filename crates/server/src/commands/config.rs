@@ -109,6 +109,9 @@ fn apply(
     old: &Config,
 ) -> std::result::Result<(), (&'static str, anyhow::Error)> {
     log::set_level(cx.config.loglevel);
+    if let Some(member) = &mut node.cluster {
+        member.configure(&cx.config);
+    }
     let new = &cx.config;
     let steps: [(&str, bool, Step); 5] = [
         ("maxclients", new.maxclients > old.maxclients, check_client_limit),
@@ -169,6 +172,9 @@ fn rewrite(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
 
 fn resetstat(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
     cx.reset_stats();
+    if let Some(member) = &mut node.cluster {
+        member.traffic = Default::default();
+    }
     (node.traffic, node.replication.syncs, node.peak_bytes) = Default::default();
     (node.persistence.rdb.saves, node.persistence.aof.stats.rewrites) = (0, 0);
     cx.reply.ok();

@@ -237,6 +237,7 @@ fn stats(node: &Node, cx: &mut Context, section: &mut Section) {
         ("evicted_keys", cx.stats.evicted_keys),
         ("keyspace_hits", cx.db.hits.get()),
         ("keyspace_misses", cx.db.misses.get()),
+        ("migrate_cached_sockets", node.migrate_targets.count() as u64),
         ("pubsub_channels", cx.channel_count(ChannelKind::Plain) as u64),
         ("pubsub_patterns", cx.channel_count(ChannelKind::Pattern) as u64),
         ("pubsubshard_channels", cx.channel_count(ChannelKind::Shard) as u64),

@@ -4,20 +4,27 @@ mod config;
 mod debug;
 mod digest;
 mod info;
+mod migrate;
 
 use std::sync::LazyLock;
 
 pub use info::Section;
+pub use migrate::MigrateTargets;
 use redoubt_engine::command::CommandTable;
 
-use crate::{persistence, replication, shutdown};
+use crate::{cluster, persistence, replication, shutdown};
 
 pub fn table() -> &'static CommandTable {
     static TABLE: LazyLock<&CommandTable> = LazyLock::new(|| {
         CommandTable::build(&[
+            &cluster::commands::GROUP,
+            &cluster::commands::admin::GROUP,
+            &cluster::commands::slots::GROUP,
+            &cluster::commands::topology::GROUP,
             &config::GROUP,
             &debug::GROUP,
             &info::GROUP,
+            &migrate::GROUP,
             &persistence::GROUP,
             &replication::GROUP,
             &shutdown::GROUP,

@@ -17,6 +17,8 @@ pub use socket::Socket;
 pub const WAKER: Token = Token(usize::MAX);
 pub const SIGNALS: Token = Token(usize::MAX - 1);
 pub const LISTENERS: Token = Token(usize::MAX - 2);
+/// The cluster bus has the tokens from here up to those.
+pub const BUS: Token = Token(usize::MAX / 2);
 
 pub struct Connection {
     pub client: ClientId,

@@ -188,6 +188,7 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     if node.replication.link_state().is_some_and(|state| state != LinkState::Streaming) {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
+    node.check_may_be_copied()?;
     node.drain_effects(cx);
     let replication = &mut node.replication;
     let mut announced = replication.announcements.remove(&cx.client.id).unwrap_or_default();

@@ -76,6 +76,11 @@ impl Replication {
         self.history.offset()
     }
 
+    /// Whether the data is at a known place in a stream.
+    pub fn has_history(&self) -> bool {
+        self.history.position().is_some()
+    }
+
     pub fn is_replica(&self) -> bool {
         self.upstream.is_some()
     }

@@ -190,7 +190,9 @@ impl Node {
         match &mut upstream.stage {
             Stage::Idle { retry_at } => {
                 let is_due = !(1..=LONGEST_RETRY_MS).contains(&(*retry_at - cx.now()));
-                if is_due && (!self.persistence.is_loading() || self.persistence.data_is_discarded)
+                if is_due
+                    && (!self.persistence.is_loading() || self.persistence.data_is_discarded)
+                    && self.may_copy_primary()
                 {
                     self.connect(cx);
                 }

@@ -1,0 +1,9 @@
+//! Clusters of real processes.
+
+mod failover;
+mod harness;
+mod membership;
+mod migration;
+mod routing;
+#[path = "../support/mod.rs"]
+mod support;
