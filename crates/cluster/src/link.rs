@@ -71,6 +71,8 @@ pub(crate) struct Links {
     pub table: BTreeMap<LinkId, Link>,
     /// Until then a link has just been lost, and each millisecond may be one of an outage.
     pub hurry_until: Millis,
+    /// For tests: the type of message that is thrown away as it arrives.
+    ignored_kind: Option<u16>,
     last_id: u64,
     run: u32,
     sequence: u32,
@@ -84,6 +86,7 @@ impl Links {
         Self {
             table: BTreeMap::new(),
             hurry_until: 0,
+            ignored_kind: None,
             last_id: 0,
             run,
             sequence: 0,
@@ -225,6 +228,9 @@ impl Cluster {
             let Some(frame) = bytes.get(used..used + len) else { break };
             used += len;
             self.links.received.bytes += len as u64;
+            if self.links.ignored_kind.is_some_and(|kind| wire::is_of_kind(frame, kind)) {
+                continue;
+            }
             match (stage, wire::decode(frame)?) {
                 (Stage::Open, Frame::Message(message)) => {
                     *self.links.received.messages.entry(message.body.name()).or_default() += 1;
@@ -394,6 +400,11 @@ impl Cluster {
             let (channel, payload) = (channel.to_vec(), payload.to_vec());
             self.send_to(node, Body::Publish { channel, payload, sharded });
         }
+    }
+
+    /// DEBUG DROP-CLUSTER-PACKET-FILTER.
+    pub fn ignore_messages(&mut self, kind: Option<u16>) {
+        self.links.ignored_kind = kind;
     }
 
     pub fn is_connected(&self, node: NodeId) -> bool {

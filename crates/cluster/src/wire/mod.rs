@@ -28,6 +28,10 @@ pub const MAX_DATA_BYTES: usize = 256 << 10;
 /// The length of a challenge or a proof, the only frames that a stranger may send to a closed bus.
 pub(crate) const GREETING_BYTES: usize = PREFIX_BYTES + 32;
 
+pub(crate) fn is_of_kind(frame: &[u8], kind: u16) -> bool {
+    frame.get(PREFIX_BYTES - 2..PREFIX_BYTES) == Some(&kind.to_be_bytes())
+}
+
 /// A node's flags, in a header or in gossip.
 pub mod flag {
     pub const PRIMARY: u16 = 1;

@@ -18,11 +18,12 @@ pub fn table() -> &'static CommandTable {
     static TABLE: LazyLock<&CommandTable> = LazyLock::new(|| {
         CommandTable::build(&[
             &cluster::commands::GROUP,
-            &cluster::commands::admin::GROUP,
             &cluster::commands::slots::GROUP,
             &cluster::commands::topology::GROUP,
             &config::GROUP,
             &debug::GROUP,
+            // After the group that declares DEBUG, to which it adds.
+            &cluster::commands::admin::GROUP,
             &info::GROUP,
             &migrate::GROUP,
             &persistence::GROUP,
