@@ -5,6 +5,7 @@
 //! CLUSTER MEET has admitted it again. The higher count wins wherever two nodes differ.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use tracing::info;
 
@@ -73,9 +74,9 @@ impl Cluster {
     /// Makes a member of a node at either end of a MEET.
     pub(crate) fn admit(&mut self, id: NodeId, address: Address) {
         self.set_forgotten(id, false);
-        if !self.peers.contains_key(&id) {
+        if let Entry::Vacant(place) = self.peers.entry(id) {
             info!("Met node {id} at {}:{}", address.host, address.port);
-            self.peers.insert(id, Node::new(id, address));
+            place.insert(Node::new(id, address));
             self.changed();
             self.introduce(id);
         }
