@@ -65,6 +65,7 @@ pub struct Status {
     /// Buffers that evicting keys would only enlarge, and that `maxmemory` therefore leaves out.
     pub uncounted_bytes: usize,
     pub active_expiry_off: bool,
+    pub payload_checksums_off: bool,
     /// FLUSHALL has run. The host clears this when it has acted on it.
     pub was_emptied: bool,
 }

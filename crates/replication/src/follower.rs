@@ -16,6 +16,7 @@ pub struct Announcement {
     /// Wants a snapshot and no stream, as a backup tool does.
     pub snapshot_only: bool,
     pub functions_only: bool,
+    pub is_valkey: bool,
 }
 
 /// Times are Unix milliseconds.

@@ -5,6 +5,7 @@
 mod background;
 mod cluster;
 mod commands;
+mod crash;
 mod event_loop;
 mod log;
 mod net;
@@ -54,6 +55,9 @@ fn serve(Settings { mut config, file }: Settings) -> anyhow::Result<()> {
     config.dir = process::enter_directory(&config.dir)
         .with_context(|| format!("Cannot use dir {:?}", config.dir))?;
     log::start(&config)?;
+    if config.crash_log_enabled {
+        crash::report_faults();
+    }
     let _pid_file = process::settle(&mut config)?;
     tracing::info!(
         "Redoubt {VERSION} is starting. PID: {}, port: {}",

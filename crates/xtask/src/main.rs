@@ -2,11 +2,15 @@
 
 #[cfg(target_os = "linux")]
 mod bench;
+mod clients;
 mod compat;
 mod differ;
 mod dist;
 mod e2e;
+mod fuzz;
+mod interop;
 mod peers;
+mod report;
 mod workspace;
 
 use std::process::Command;
@@ -23,6 +27,12 @@ enum Task {
     Compat(compat::Options),
     /// Send random commands to Redoubt and Redis, and compare the replies
     Differ(differ::Options),
+    /// Run real client libraries, job queues and Redis's tools
+    Clients(clients::Options),
+    /// Replicate to and from Redis and Valkey, or load their RDB files
+    Interop(interop::Options),
+    /// Fuzz the parsers and the commands
+    Fuzz(fuzz::Options),
     /// Build a release archive in target/dist
     Dist,
     /// Test the image, the chart and the operator on Kubernetes
@@ -37,6 +47,9 @@ fn main() -> anyhow::Result<()> {
         Task::Bench(options) => bench::run(&options),
         Task::Compat(options) => compat::run(&options),
         Task::Differ(options) => differ::run(&options),
+        Task::Clients(options) => clients::run(&options),
+        Task::Interop(options) => interop::run(&options),
+        Task::Fuzz(options) => fuzz::run(&options),
         Task::Dist => dist::run(),
         Task::E2e(options) => e2e::run(&options),
         Task::Generate => workspace::run(

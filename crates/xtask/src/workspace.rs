@@ -15,8 +15,8 @@ pub fn target_dir() -> PathBuf {
     root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
 }
 
-/// Builds `redoubt` with a cargo profile (`dev` or `release`) and returns the binary's path.
-pub fn build_redoubt(profile: &str) -> Result<PathBuf> {
+/// Cargo, at the top of the checkout.
+pub fn cargo() -> Command {
     let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     // Build scripts watch these, so passing on xtask's own would rebuild what plain cargo has built.
     for (name, _) in std::env::vars_os() {
@@ -25,8 +25,19 @@ pub fn build_redoubt(profile: &str) -> Result<PathBuf> {
             cargo.env_remove(&name);
         }
     }
-    run(cargo.current_dir(root()).args(["build", "--package", "redoubt", "--profile", profile]))?;
+    cargo.current_dir(root());
+    cargo
+}
+
+/// Builds `redoubt` with a cargo profile (`dev` or `release`) and returns the binary's path.
+pub fn build_redoubt(profile: &str) -> Result<PathBuf> {
+    run(cargo().args(["build", "--package", "redoubt", "--profile", profile]))?;
     Ok(target_dir().join(if profile == "dev" { "debug" } else { profile }).join("redoubt"))
+}
+
+/// The binary that was asked for, or else one built with `profile`.
+pub fn binary_to_test(given: Option<&Path>, profile: &str) -> Result<PathBuf> {
+    given.map_or_else(|| build_redoubt(profile), |binary| Ok(std::path::absolute(binary)?))
 }
 
 /// Runs a program to its end, with its output on the terminal.

@@ -12,6 +12,8 @@ pub static GROUP: Group = Group {
     commands: &[
         Command::new("time", 1, ANY_TIME | FAST, time)
             .doc("", "Returns the Unix time in seconds and microseconds."),
+        Command::new("lolwut", -1, READ | FAST, lolwut)
+            .doc("[VERSION version]", "Draws a redoubt, and names the version."),
         Command::new("monitor", 1, ANY_TIME | ADMIN | NO_SCRIPT, monitor)
             .doc("", "Streams every command that runs."),
         Command::parent(
@@ -39,6 +41,14 @@ fn time(cx: &mut Context, _: Args) -> Result<()> {
     cx.reply.array(2);
     cx.reply.bulk_integer(micros / 1_000_000);
     cx.reply.bulk_integer(micros % 1_000_000);
+    Ok(())
+}
+
+fn lolwut(cx: &mut Context, mut args: Args) -> Result<()> {
+    if args.len() >= 2 && args.flag("VERSION") {
+        args.parse::<i64>()?;
+    }
+    cx.reply.verbatim(&format!("|_|_|_|\n|  _  |\n|_| |_|\nRedis ver. {}\n", crate::REDIS_VERSION));
     Ok(())
 }
 

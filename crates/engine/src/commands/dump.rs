@@ -58,7 +58,14 @@ pub fn restore(cx: &mut Context, mut args: Args) -> Result<()> {
         0 => None,
         ttl => Some(if is_absolute { ttl } else { ttl.saturating_add(cx.now()) }),
     };
-    let value = rdb::restore(payload, cx.config.packing).map_err(Error::new)?;
+    let read =
+        if cx.status.payload_checksums_off { rdb::restore_without_checksum } else { rdb::restore };
+    let value = read(payload, cx.config.packing).map_err(|error| {
+        if let rdb::PayloadError::Value(reason) = &error {
+            tracing::debug!("RESTORE refused a payload: {reason}");
+        }
+        Error::new(error)
+    })?;
     cx.reply.ok();
     if expires_at.is_some_and(|deadline| cx.db.has_passed(deadline)) {
         if cx.db.remove(key) {

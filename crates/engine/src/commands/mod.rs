@@ -12,6 +12,7 @@ mod geo;
 mod hyperloglog;
 mod introspection;
 mod key;
+mod lcs;
 mod pubsub;
 mod scan;
 mod sort;
@@ -28,6 +29,7 @@ use crate::command::Group;
 
 pub(crate) static GROUPS: &[&Group] = &[
     &string::GROUP,
+    &lcs::GROUP,
     &collections::list::GROUP,
     &collections::list_pops::GROUP,
     &collections::hash::GROUP,
@@ -39,6 +41,7 @@ pub(crate) static GROUPS: &[&Group] = &[
     &collections::sorted_set_pops::GROUP,
     &collections::sorted_set_algebra::GROUP,
     &stream::entries::GROUP,
+    &stream::deletes::GROUP,
     &stream::reads::GROUP,
     &stream::groups::GROUP,
     &stream::claims::GROUP,

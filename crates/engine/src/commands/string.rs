@@ -1,5 +1,6 @@
 //! Strings and counters.
 
+use redoubt_resp::Request;
 use redoubt_resp::number::parse_integer;
 use redoubt_store::{Key, UnixMillis};
 
@@ -54,6 +55,12 @@ pub static GROUP: Group = Group {
         Command::new("msetnx", -3, WRITE | GROWS, msetnx)
             .keys(&[key_range(1, -1, 2, Access::CREATES)])
             .doc("key value [key value]...", "Stores several strings if all the keys are free."),
+        Command::new("msetex", -4, WRITE | GROWS, msetex)
+            .keys(&[found_keys(counted_pairs, Access::OVERWRITES)])
+            .doc(
+                "numkeys key value [key value]... [NX|XX] [EX|PX|EXAT|PXAT time|KEEPTTL]",
+                "Stores several strings with one expiry.",
+            ),
         Command::new("strlen", 2, READ | FAST, strlen)
             .keys(&[key(1, Access::INSPECTS)])
             .doc("key", "Returns a string's length."),
@@ -157,6 +164,35 @@ fn store_expiring(cx: &mut Context, key: Key, value: &[u8], deadline: UnixMillis
     ]);
 }
 
+fn deadline_of(
+    cx: &Context,
+    expiry: Option<ExpiryOption>,
+    name: &str,
+) -> Result<Option<UnixMillis>> {
+    let Some(ExpiryOption::Set(unit, amount)) = expiry else { return Ok(None) };
+    unit.future(amount, cx.now(), name).map(Some)
+}
+
+fn store_as_asked(
+    cx: &mut Context,
+    key: Key,
+    value: &[u8],
+    deadline: Option<UnixMillis>,
+    keeps_expiry: bool,
+) {
+    match deadline {
+        Some(deadline) => store_expiring(cx, key, value, deadline),
+        None if keeps_expiry => {
+            store(cx, key, value, cx.db.peek(key).and_then(|entry| entry.expires_at()));
+            cx.propagate([b"SET", key.bytes(), value, b"KEEPTTL"]);
+        }
+        None => {
+            store(cx, key, value, None);
+            cx.propagate([b"SET", key.bytes(), value]);
+        }
+    }
+}
+
 fn set_with_options(cx: &mut Context, key: Key, value: &[u8], mut args: Args) -> Result<()> {
     let (mut condition, mut expiry, mut returns_old) = (None, None, false);
     while let Some(option) = args.keyword() {
@@ -177,10 +213,7 @@ fn set_with_options(cx: &mut Context, key: Key, value: &[u8], mut args: Args) ->
             return Err(Error::SYNTAX);
         }
     }
-    let deadline = match expiry {
-        Some(ExpiryOption::Set(unit, amount)) => Some(unit.future(amount, cx.now(), "set")?),
-        _ => None,
-    };
+    let deadline = deadline_of(cx, expiry, "set")?;
     if returns_old {
         cx.reply.bulk_or_null(cx.db.read_string(key)?);
     }
@@ -190,17 +223,8 @@ fn set_with_options(cx: &mut Context, key: Key, value: &[u8], mut args: Args) ->
         Some(Condition::Present) => cx.db.peek(key).is_some(),
         Some(Condition::Equal(expected)) => cx.db.peek_string(key)? == Some(expected),
     };
-    match (deadline, expiry) {
-        _ if !allowed => {}
-        (Some(deadline), _) => store_expiring(cx, key, value, deadline),
-        (None, Some(_)) => {
-            store(cx, key, value, cx.db.peek(key).and_then(|entry| entry.expires_at()));
-            cx.propagate([b"SET", key.bytes(), value, b"KEEPTTL"]);
-        }
-        (None, None) => {
-            store(cx, key, value, None);
-            cx.propagate([b"SET", key.bytes(), value]);
-        }
+    if allowed {
+        store_as_asked(cx, key, value, deadline, expiry.is_some());
     }
     match (returns_old, allowed) {
         (true, _) => {}
@@ -317,6 +341,36 @@ fn msetnx(cx: &mut Context, args: Args) -> Result<()> {
         keys.into_iter().zip(values).for_each(|(key, value)| store(cx, key, value, None));
     }
     cx.reply.flag(all_free);
+    Ok(())
+}
+
+fn counted_pairs(request: Request, visit: &mut dyn FnMut(usize)) {
+    let count = request.get(1).and_then(parse_integer).and_then(|count| count.try_into().ok());
+    (2..request.len() - 1).step_by(2).take(count.unwrap_or(0)).for_each(visit);
+}
+
+fn msetex(cx: &mut Context, mut args: Args) -> Result<()> {
+    let Ok(Count(count @ 1..)) = args.parse() else {
+        return Err(Error::new("invalid numkeys value or out of range"));
+    };
+    let pairs = (0..count).map(|_| Ok((args.key()?, args.bytes()?))).collect::<Result<Vec<_>>>()?;
+    let (mut must_exist, mut expiry) = (None, None);
+    while let Some(option) = args.keyword() {
+        match option.as_str() {
+            "NX" if must_exist != Some(true) => must_exist = Some(false),
+            "XX" if must_exist != Some(false) => must_exist = Some(true),
+            name => take_expiry(&mut expiry, name, "KEEPTTL", &mut args)?,
+        }
+    }
+    let deadline = deadline_of(cx, expiry, "msetex")?;
+    let exists = |&(key, _): &(Key, &[u8])| cx.db.peek(key).is_some();
+    let allowed = must_exist.is_none_or(|wanted| pairs.iter().all(|pair| exists(pair) == wanted));
+    if allowed {
+        pairs
+            .into_iter()
+            .for_each(|(key, value)| store_as_asked(cx, key, value, deadline, expiry.is_some()));
+    }
+    cx.reply.flag(allowed);
     Ok(())
 }
 

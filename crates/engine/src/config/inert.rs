@@ -62,7 +62,6 @@ pub static INERT: &[Inert] = &[
     inert("list-max-listpack-value", "64", LAYOUT),
     inert("always-show-logo", "no", PROCESS),
     inert("bio-cpulist", "", PROCESS),
-    inert("crash-log-enabled", "yes", PROCESS),
     inert("crash-memcheck-enabled", "yes", PROCESS),
     inert("enable-module-command", "no", PROCESS),
     inert("ignore-warnings", "", PROCESS),

@@ -101,7 +101,7 @@ pub(super) fn integer<T: TryFrom<i128> + PartialOrd + Display>(
 }
 
 /// Bytes, with an optional unit: `k`, `m` and `g` count in thousands, `kb`, `mb` and `gb` in 1,024s.
-pub(super) fn memory(range: RangeInclusive<usize>) -> impl Fn(&[u8]) -> Parsed<usize> {
+pub fn memory(range: RangeInclusive<usize>) -> impl Fn(&[u8]) -> Parsed<usize> {
     move |value| {
         let value = String::from_utf8_lossy(value).to_ascii_lowercase();
         let (digits, unit) =

@@ -69,3 +69,23 @@ fn an_entry_stays_pending_until_it_is_acknowledged() {
         "#,
     );
 }
+
+#[test]
+fn an_entry_can_be_kept_until_every_group_is_done_with_it() {
+    check(
+        r#"
+        XADD s 1 a 1
+        XADD s 2 a 1
+        XADD s 3 a 1
+        XGROUP CREATE s g 0
+        XREADGROUP GROUP g ann COUNT 2 STREAMS s >
+        XDELEX s ACKED IDS 2 1 3 => [2 2]
+        XTRIM s MAXLEN 0 ACKED => 0
+        @effects => ...
+        XACKDEL s g ACKED IDS 2 2 3 => [1 -1]
+        @effects => [MULTI] [XACK s g 2-0] [XDEL s 2-0] [EXEC]
+        XTRIM s MAXLEN 1 DELREF => 1
+        XPENDING s g => [0 nil nil nil]
+        "#,
+    );
+}

@@ -76,3 +76,32 @@ fn several_strings_are_set_together_or_not_at_all() {
         "#,
     );
 }
+
+#[test]
+fn lcs_gives_the_text_its_length_or_its_runs() {
+    check(
+        r#"
+        MSET a ohmytext b mynewtext
+        LCS a b => "mytext"
+        LCS a missing LEN => 0
+        LCS a b IDX MINMATCHLEN 3 WITHMATCHLEN => ["matches" [[[4 7] [5 8] 4]] "len" 6]
+        SETRANGE long 20000 x
+        LCS long long => -ERR Insufficient memory...
+        "#,
+    );
+}
+
+#[test]
+fn msetex_stores_all_or_none() {
+    check(
+        r#"
+        MSETEX 2 a 1 b 2 NX PX 50 => 1
+        @effects => [MULTI] [SET a 1 PXAT 1000000000050] [SET b 2 PXAT 1000000000050] [EXEC]
+        MSETEX 2 a 3 c 3 XX => 0
+        MSETEX 1 a 4 KEEPTTL => 1
+        MGET a b c => ["4" "2" nil]
+        PTTL a => 50
+        MSETEX 2 a 1 b => -ERR syntax error
+        "#,
+    );
+}

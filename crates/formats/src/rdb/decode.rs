@@ -18,7 +18,8 @@ type Unpack = fn(&[u8]) -> Parsed<Vec<Element<'_>>>;
 const ONE_ELEMENT: u64 = 1;
 const A_LISTPACK: u64 = 2;
 
-const DUPLICATE: Problem = Problem::Damaged("a field or member that appears twice");
+const DUPLICATE: Problem =
+    Problem::Damaged("integrity check failed: a field or member appears twice");
 
 pub struct Decoder<R> {
     pub input: Input<R>,
@@ -40,7 +41,11 @@ impl<R: BufRead> Decoder<R> {
             kind::SET_INTSET => self.packed_set(intset)?.into(),
             kind::SET_LISTPACK => self.packed_set(listpack::parse)?.into(),
             kind::ZSET | kind::ZSET_TEXT_SCORES => self.sorted_set(kind)?.into(),
-            kind::ZSET_ZIPLIST => self.packed_sorted_set(ziplist)?.into(),
+            kind::ZSET_ZIPLIST => self
+                .packed_sorted_set(|bytes| {
+                    ziplist(bytes).map_err(|_| Problem::Malformed("Zset ziplist"))
+                })?
+                .into(),
             kind::ZSET_LISTPACK => self.packed_sorted_set(listpack::parse)?.into(),
             kind::HASH => self.hash(kind)?.into(),
             kind::VALKEY_HASH_EXPIRING if is_valkey => self.hash(kind)?.into(),
@@ -199,6 +204,6 @@ fn text_score(text: &[u8]) -> f64 {
 fn groups<T, const N: usize>(elements: &[T]) -> Parsed<&[[T; N]]> {
     match elements.as_chunks() {
         (groups, []) => Ok(groups),
-        _ => Err(Problem::Damaged("a field or member without its value")),
+        _ => Err(Problem::Damaged("integrity check failed: a field or member has no value")),
     }
 }

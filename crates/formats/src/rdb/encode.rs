@@ -60,3 +60,12 @@ fn hash(out: &mut Output<impl Write>, hash: &Hash) -> io::Result<()> {
         out.string(value)
     })
 }
+
+pub fn valkey_hash(out: &mut Output<impl Write>, hash: &Hash) -> io::Result<()> {
+    out.len(hash.len())?;
+    hash.iter().try_for_each(|(field, value)| {
+        out.string(field)?;
+        out.string(value)?;
+        out.bytes(&hash.expiry(field).map_or(-1, |at_ms| at_ms as i64).to_le_bytes())
+    })
+}

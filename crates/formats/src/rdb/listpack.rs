@@ -30,7 +30,7 @@ pub fn digits(integer: i64) -> Element<'static> {
 }
 
 pub fn parse(bytes: &[u8]) -> Parsed<Vec<Element<'_>>> {
-    elements(bytes).ok_or(Problem::Damaged("a malformed listpack"))
+    elements(bytes).ok_or(Problem::Malformed("Listpack"))
 }
 
 fn elements(bytes: &[u8]) -> Option<Vec<Element<'_>>> {

@@ -19,7 +19,7 @@ mod writer;
 
 use std::io;
 
-pub use payload::{PayloadError, dump, restore};
+pub use payload::{PayloadError, dump, restore, restore_without_checksum};
 pub use reader::{Entry, Item, Reader};
 pub use writer::{Options, Writer};
 
@@ -49,6 +49,8 @@ pub enum Problem {
     Checksum { stored: u64, computed: u64 },
     #[error("damaged data: {0}")]
     Damaged(&'static str),
+    #[error("damaged data: {0} integrity check failed")]
+    Malformed(&'static str),
     #[error("unknown RDB type or opcode {0}")]
     UnknownType(u8),
     #[error("cannot load data of the module type '{0}': modules are not supported")]

@@ -9,15 +9,15 @@ use super::{Parsed, Problem};
 const WIDE: u8 = 254;
 
 pub fn ziplist(bytes: &[u8]) -> Parsed<Vec<Element<'_>>> {
-    ziplist_elements(bytes).ok_or(Problem::Damaged("a malformed ziplist"))
+    ziplist_elements(bytes).ok_or(Problem::Malformed("Ziplist"))
 }
 
 pub fn zipmap(bytes: &[u8]) -> Parsed<Vec<Element<'_>>> {
-    zipmap_elements(bytes).ok_or(Problem::Damaged("a malformed zipmap"))
+    zipmap_elements(bytes).ok_or(Problem::Malformed("Zipmap"))
 }
 
 pub fn intset(bytes: &[u8]) -> Parsed<Vec<Element<'_>>> {
-    intset_elements(bytes).ok_or(Problem::Damaged("a malformed intset"))
+    intset_elements(bytes).ok_or(Problem::Malformed("Intset"))
 }
 
 fn take_len(rest: &mut &[u8]) -> Option<usize> {

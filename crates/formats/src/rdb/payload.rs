@@ -38,13 +38,21 @@ pub fn dump(value: ValueRef, compress: bool) -> Vec<u8> {
 
 pub fn restore(payload: &[u8], packing: Packing) -> Result<Value, PayloadError> {
     let (summed, stored) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
-    let (body, version) = summed.split_last_chunk().ok_or(PayloadError::Footer)?;
-    let version = u16::from_le_bytes(*version);
     let mut checksum = new_checksum();
     checksum.update(summed);
-    if checksum.finalize() != u64::from_le_bytes(*stored)
-        || version > NEWEST_VERSION && version != VALKEY_VERSION
-    {
+    if checksum.finalize() != u64::from_le_bytes(*stored) {
+        return Err(PayloadError::Footer);
+    }
+    restore_without_checksum(payload, packing)
+}
+
+/// For tests that corrupt payloads on purpose.
+pub fn restore_without_checksum(payload: &[u8], packing: Packing) -> Result<Value, PayloadError> {
+    let Some((body, &[low, high, ..])) = payload.split_last_chunk::<10>() else {
+        return Err(PayloadError::Footer);
+    };
+    let version = u16::from_le_bytes([low, high]);
+    if version > NEWEST_VERSION && version != VALKEY_VERSION {
         return Err(PayloadError::Footer);
     }
     let mut decoder = Decoder { input: Input::new(body), packing, version };

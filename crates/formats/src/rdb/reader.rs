@@ -41,6 +41,7 @@ pub struct Reader<R> {
     decoder: Decoder<R>,
     db: usize,
     has_ended: bool,
+    empty_keys: Vec<Vec<u8>>,
 }
 
 impl<R: BufRead> Reader<R> {
@@ -48,7 +49,12 @@ impl<R: BufRead> Reader<R> {
     pub fn new(source: R, packing: Packing) -> Result<Self, Error> {
         let mut input = Input::new(source);
         let version = header(&mut input).map_err(|problem| Error { offset: 0, problem })?;
-        Ok(Reader { decoder: Decoder { input, packing, version }, db: 0, has_ended: false })
+        Ok(Reader {
+            decoder: Decoder { input, packing, version },
+            db: 0,
+            has_ended: false,
+            empty_keys: Vec::new(),
+        })
     }
 
     /// 1 to 12, or 80 for Valkey 9's.
@@ -59,6 +65,11 @@ impl<R: BufRead> Reader<R> {
     /// How many bytes have been read.
     pub fn offset(&self) -> u64 {
         self.decoder.input.offset()
+    }
+
+    /// The keys that were left out so far, because their collections were empty.
+    pub fn empty_keys(&self) -> &[Vec<u8>] {
+        &self.empty_keys
     }
 
     pub fn into_inner(self) -> R {
@@ -91,6 +102,7 @@ impl<R: BufRead> Reader<R> {
                     // Old versions of Redis could save an empty collection, which is no key at all.
                     if matches!(&value, Value::Collection(collection) if collection.is_drained()) {
                         (expiry_ms, idle_seconds, frequency) = (None, None, None);
+                        self.empty_keys.push(key);
                         continue;
                     }
                     let entry = Entry { db, key, value, expiry_ms, idle_seconds, frequency };

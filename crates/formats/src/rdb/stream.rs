@@ -112,11 +112,13 @@ fn read_id(input: &mut Input<impl BufRead>) -> Parsed<StreamId> {
 }
 
 pub fn read(input: &mut Input<impl BufRead>, kind: u8) -> Parsed<Stream> {
-    const BAD_NODE: Problem = Problem::Damaged("a malformed stream node");
+    const BAD_NODE: Problem = Problem::Malformed("Stream listpack");
     let mut stream = Stream::default();
     for _ in 0..input.number()? {
         let base = u128::from_be_bytes(input.string()?.try_into().map_err(|_| BAD_NODE)?).into();
-        read_node(&mut stream, base, &listpack::parse(&input.string()?)?).ok_or(BAD_NODE)?;
+        let node = input.string()?;
+        read_node(&mut stream, base, &listpack::parse(&node).map_err(|_| BAD_NODE)?)
+            .ok_or(BAD_NODE)?;
     }
     // Early versions of Redis miscounted after trimming, so the entries are what counts.
     let (_len, last_id) = (input.number()?, read_id(input)?);
@@ -187,7 +189,7 @@ fn read_consumers(input: &mut Input<impl BufRead>, kind: u8, group: &mut Group) 
     for _ in 0..input.number()? {
         let name = input.string()?;
         if group.consumers().contains_key(&name) {
-            return Err(Problem::Damaged("a consumer that appears twice"));
+            return Err(Problem::Damaged("Duplicate stream consumer detected"));
         }
         let consumer = group.consumer_mut(&name);
         consumer.seen_ms = input.time_ms()?.unwrap_or(0);

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use redoubt_store::ValueRef;
 
 use super::output::Output;
-use super::{encode, opcode};
+use super::{encode, kind, opcode};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -15,11 +15,13 @@ pub struct Options {
     pub checksum: bool,
     /// Whether some hash may have a field with an expiry, which takes version 12 instead of 10.
     pub field_expiry: bool,
+    /// The reader is Valkey 9 or later, which takes field expiry only in its own format.
+    pub for_valkey: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Options { compress: true, checksum: true, field_expiry: false }
+        Options { compress: true, checksum: true, field_expiry: false, for_valkey: false }
     }
 }
 
@@ -28,14 +30,19 @@ impl Default for Options {
 pub struct Writer<W: Write> {
     out: Output<W>,
     checksum: bool,
+    for_valkey: bool,
     db: Option<usize>,
 }
 
 impl<W: Write> Writer<W> {
     pub fn new(sink: W, options: Options) -> io::Result<Self> {
         let mut out = Output::new(sink, options.compress);
-        out.bytes(if options.field_expiry { b"REDIS0012" } else { b"REDIS0010" })?;
-        Ok(Writer { out, checksum: options.checksum, db: None })
+        out.bytes(match (options.field_expiry, options.for_valkey) {
+            (false, _) => b"REDIS0010",
+            (true, false) => b"REDIS0012",
+            (true, true) => b"VALKEY080",
+        })?;
+        Ok(Writer { out, checksum: options.checksum, for_valkey: options.for_valkey, db: None })
     }
 
     pub fn aux(&mut self, name: &str, value: &[u8]) -> io::Result<()> {
@@ -71,7 +78,16 @@ impl<W: Write> Writer<W> {
         if let Some(at_ms) = expiry_ms {
             self.out.prefixed(opcode::EXPIRY_MS, &at_ms.to_le_bytes())?;
         }
-        self.out.bytes(&[encode::kind_of(value)])?;
+        let kind = encode::kind_of(value);
+        if self.for_valkey
+            && kind == kind::HASH_EXPIRING
+            && let Some(hash) = value.as_kind()
+        {
+            self.out.bytes(&[kind::VALKEY_HASH_EXPIRING])?;
+            self.out.string(key)?;
+            return encode::valkey_hash(&mut self.out, hash);
+        }
+        self.out.bytes(&[kind])?;
         self.out.string(key)?;
         encode::value(&mut self.out, value)
     }

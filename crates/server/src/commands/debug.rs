@@ -32,6 +32,13 @@ pub static GROUP: Group = Group {
                 .doc("type", "Replies with an example of a RESP type."),
             Command::new("set-active-expire", 3, FLAGS, set_active_expire)
                 .doc("0|1", "Turns the search for expired keys off or on."),
+            Command::new("set-skip-checksum-validation", 3, FLAGS, skip_checksums)
+                .doc("0|1", "Makes RESTORE check or ignore a payload's checksum."),
+            Command::new("quicklist-packed-threshold", 3, FLAGS, limit_packed_elements).doc(
+                "size",
+                "Sets the element size that takes a list out of its packed form, or 0 for none.",
+            ),
+            Command::new("segfault", 2, FLAGS, segfault).doc("", "Crashes the server."),
             Command::new("replicate", -3, FLAGS, replicate).doc(
                 "command [argument]...",
                 "Sends a command to the AOF and replicas without running it.",
@@ -164,6 +171,24 @@ fn set_active_expire(cx: &mut Context, mut args: Args) -> Result<()> {
     cx.status.active_expiry_off = args.parse::<i64>()? == 0;
     cx.reply.ok();
     Ok(())
+}
+
+fn skip_checksums(cx: &mut Context, mut args: Args) -> Result<()> {
+    cx.status.payload_checksums_off = args.parse::<i64>()? != 0;
+    cx.reply.ok();
+    Ok(())
+}
+
+fn limit_packed_elements(cx: &mut Context, mut args: Args) -> Result<()> {
+    let bytes =
+        redoubt_engine::config::memory(0..=u32::MAX as usize)(args.bytes()?).map_err(Error::new)?;
+    cx.config.packing.list_max_value = bytes.wrapping_sub(1);
+    cx.reply.ok();
+    Ok(())
+}
+
+fn segfault(_: &mut Context, _: Args) -> Result<()> {
+    signal_hook::low_level::raise(libc::SIGSEGV).map_err(Error::new)
 }
 
 fn replicate(cx: &mut Context, mut args: Args) -> Result<()> {

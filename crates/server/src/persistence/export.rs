@@ -30,6 +30,7 @@ pub struct Header {
     pub empty_start: Option<HistoryId>,
     pub is_aof_base: bool,
     pub without_keys: bool,
+    pub for_valkey: bool,
 }
 
 pub enum Progress<T> {
@@ -197,6 +198,7 @@ impl Encoder {
             options: Options {
                 compress: cx.config.rdbcompression,
                 field_expiry,
+                for_valkey: header.for_valkey,
                 ..Options::default()
             },
             fields,

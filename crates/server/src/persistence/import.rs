@@ -127,6 +127,7 @@ impl Import {
             .into_iter()
             .try_for_each(|entry| self.store(&mut imported, entry, reader.offset()))?;
         imported.len = reader.offset();
+        report_empty_keys(reader.empty_keys());
         if imported.keyspace.key_count() == 0 {
             self.check_trust(&imported)?;
         }
@@ -190,6 +191,16 @@ impl Import {
             _ => self.usage.record_creation(stored, self.now),
         }
         Ok(())
+    }
+}
+
+fn report_empty_keys(keys: &[Vec<u8>]) {
+    const NAMED: usize = 10;
+    for key in keys.iter().take(NAMED) {
+        tracing::warn!("Loading is skipping empty key: {}", key.escape_ascii());
+    }
+    if !keys.is_empty() {
+        tracing::warn!("In all, empty keys skipped: {}", keys.len());
     }
 }
 

@@ -133,8 +133,8 @@ fn replconf(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
                     Error::excerpt(value)
                 )));
             }
-            // Valkey's replicas say which version they are, which changes nothing that is sent.
-            ("VERSION", _) => {}
+            // Only Valkey's replicas say which version they are.
+            ("VERSION", _) => announced.is_valkey = true,
             _ => {
                 return Err(Error::new(format_args!(
                     "Unrecognized REPLCONF option: {}",

@@ -62,7 +62,8 @@ impl List {
     /// Inserts before `index`, which is at most the length.
     pub fn insert(&mut self, index: usize, element: &[u8], packing: &Packing) {
         if let Some(pack) = self.0.as_pack()
-            && !fits(pack.len() + 1, pack.used_bytes() + element.len() + 1, packing)
+            && (element.len() > packing.list_max_value
+                || !fits(pack.len() + 1, pack.used_bytes() + element.len() + 1, packing))
         {
             self.0.spread();
         }

@@ -140,6 +140,7 @@ pub struct Packing {
     pub zset_max_value: usize,
     /// A count of elements, or -1 to -5 for a size of 4 to 64 KiB.
     pub list_max_size: i64,
+    pub list_max_value: usize,
 }
 
 impl Default for Packing {
@@ -153,6 +154,7 @@ impl Default for Packing {
             zset_max_entries: 128,
             zset_max_value: 64,
             list_max_size: -2,
+            list_max_value: usize::MAX,
         }
     }
 }

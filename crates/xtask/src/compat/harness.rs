@@ -7,7 +7,8 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 
-use super::suite::{Suite, installed};
+use super::suite::Suite;
+use crate::peers::installed;
 use crate::workspace;
 
 /// Some tests name outside addresses, so they get a network with only loopback. They get process

@@ -6,17 +6,19 @@ mod suite;
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::thread;
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::workspace;
+use crate::{peers, workspace};
 use harness::{Outcome, Run};
 use skips::Skips;
 use suite::Suite;
 
-/// The files in which every test that is not skipped passes, run after run.
-const STEADY: &str = include_str!("steady.txt");
+/// `skips.txt`, or `steady.txt`: the files in which every other test passes, run after run.
+fn read_list(name: &str) -> Result<String> {
+    Ok(fs::read_to_string(workspace::root().join("crates/xtask/src/compat").join(name))?)
+}
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -40,13 +42,11 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let (suite, skips) = (Suite::fetch()?, Skips::parse(skips::LIST)?);
-    let steady: Vec<String> = STEADY.lines().map(str::to_owned).collect();
+    let (suite, skip_list) = (Suite::fetch()?, read_list("skips.txt")?);
+    let skips = Skips::parse(&skip_list)?;
+    let steady: Vec<String> = read_list("steady.txt")?.lines().map(str::to_owned).collect();
     let files = suite.files(if options.steady { &steady } else { &options.files })?;
-    let binary = match &options.binary {
-        Some(binary) => std::path::absolute(binary)?,
-        None => workspace::build_redoubt("release")?,
-    };
+    let binary = workspace::binary_to_test(options.binary.as_deref(), "release")?;
     let run = |name, server: &Path, skips: &Skips, reuse| {
         let run = Run::new(&suite, name, server, options.timeout_seconds)?;
         in_parallel(&files, options.jobs, |file| run.file(file, &skips.of(file), reuse))
@@ -54,7 +54,7 @@ pub fn run(options: &Options) -> Result<()> {
     let ours = run("redoubt", &binary, &skips, false)?;
     let peers = match options.no_peer || options.steady {
         true => Vec::new(),
-        false => run("redis", &suite::installed("redis-server")?, &Skips::default(), true)?,
+        false => run("redis", &peers::installed("redis-server")?, &Skips::default(), true)?,
     };
 
     println!("| file | passed | failed | skipped | Redis passes |\n|---|---|---|---|---|");

@@ -2,8 +2,6 @@
 
 use anyhow::{Context, Result, ensure};
 
-pub const LIST: &str = include_str!("skips.txt");
-
 /// The only good reasons: a Redis internal that no client can rely on, a feature that is declared
 /// out of scope, and behaviour that Redis itself had changed by 7.4.
 const KINDS: [&str; 3] = ["internal: ", "out of scope: ", "changed in 7.4: "];
@@ -47,7 +45,7 @@ mod tests {
 
     #[test]
     fn every_skip_has_a_file_and_a_good_reason() {
-        Skips::parse(LIST).unwrap();
+        Skips::parse(include_str!("skips.txt")).unwrap();
         assert_eq!(Skips::parse("[a]\ninternal: why\n    one\n").unwrap().of("a"), ["one"]);
         assert!(Skips::parse("[a]\n    one\n").is_err());
         assert!(Skips::parse("[a]\ntoo hard: why\n    one\n").is_err());

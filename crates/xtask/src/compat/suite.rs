@@ -1,9 +1,9 @@
 //! The suite's files, from Debian's source package of Redis.
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
@@ -14,14 +14,6 @@ const VERSION: &str = "7.0.15";
 pub struct Suite {
     /// The `tests` folder.
     pub tests: PathBuf,
-}
-
-/// Finds a program that the suite needs.
-pub fn installed(program: &str) -> Result<PathBuf> {
-    let path = env::var_os("PATH").unwrap_or_default();
-    env::split_paths(&path).map(|dir| dir.join(program)).find(|path| path.exists()).with_context(
-        || format!("{program} is missing: apt-get install tcl iproute2 procps redis-server"),
-    )
 }
 
 impl Suite {

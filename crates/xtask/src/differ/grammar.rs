@@ -15,7 +15,11 @@ pub struct Grammar<'a> {
 }
 
 impl<'a> Grammar<'a> {
-    pub fn parse(text: &'a str) -> Result<Self> {
+    pub fn builtin() -> Result<Self> {
+        Grammar::parse(include_str!("commands.txt"))
+    }
+
+    fn parse(text: &'a str) -> Result<Self> {
         let mut grammar = Grammar::default();
         for line in text.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
             match Vec::from_iter(line.split_whitespace()).as_slice() {
@@ -110,7 +114,7 @@ mod tests {
 
     #[test]
     fn the_same_seed_gives_the_same_commands_and_leaves_no_syntax_in_them() {
-        let grammar = Grammar::parse(include_str!("commands.txt")).unwrap();
+        let grammar = Grammar::builtin().unwrap();
         let commands = || {
             let mut rng = Rng::with_seed(3);
             Vec::from_iter(

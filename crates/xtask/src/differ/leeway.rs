@@ -14,7 +14,7 @@ pub fn normalise(command: &[String], reply: Reply) -> Reply {
             sorted(reply, 1)
         }
         ("HGETALL", reply) => sorted(reply, 2),
-        ("HSCAN" | "SSCAN" | "ZSCAN", Reply::List(kind, parts)) => {
+        ("SCAN" | "HSCAN" | "SSCAN" | "ZSCAN", Reply::List(kind, parts)) => {
             Reply::List(kind, parts.into_iter().map(|part| sorted(part, 1)).collect())
         }
         ("SPOP" | "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER", reply) => shape(reply),

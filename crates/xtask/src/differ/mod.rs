@@ -12,7 +12,8 @@ use fastrand::Rng;
 
 use crate::workspace;
 use comparison::{Comparison, Difference, Servers};
-use grammar::Grammar;
+pub use grammar::Grammar;
+pub use leeway::may_block;
 
 /// Commands in one episode, which starts from an empty database.
 const EPISODE_STEPS: usize = 400;
@@ -34,11 +35,8 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let binary = match &options.binary {
-        Some(binary) => std::path::absolute(binary)?,
-        None => workspace::build_redoubt("dev")?,
-    };
-    let grammar = Grammar::parse(include_str!("commands.txt"))?;
+    let binary = workspace::binary_to_test(options.binary.as_deref(), "dev")?;
+    let grammar = Grammar::builtin()?;
     let servers = Servers::start(&binary)?;
     let (mut failed, mut shown) = (0, BTreeSet::new());
     for seed in options.seed..options.seed + options.episodes {

@@ -17,6 +17,24 @@ pub enum Reply {
     List(u8, Vec<Reply>),
 }
 
+impl Reply {
+    /// Empty unless it is text.
+    pub fn bytes(&self) -> &[u8] {
+        if let Reply::Text(_, text) = self { text } else { &[] }
+    }
+
+    /// Empty unless it is a list.
+    pub fn items(&self) -> &[Reply] {
+        if let Reply::List(_, items) = self { items } else { &[] }
+    }
+
+    /// The value that follows `name` in a list of names and values.
+    pub fn field(&self, name: &str) -> Result<&Reply> {
+        let pair = self.items().chunks_exact(2).find(|pair| pair[0].bytes() == name.as_bytes());
+        pair.map(|pair| &pair[1]).with_context(|| format!("{self} has no {name}"))
+    }
+}
+
 impl fmt::Display for Reply {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::TcpListener;
+use std::path::PathBuf;
 use std::process::{self, Command};
 use std::time::{Duration, Instant};
 
@@ -10,7 +11,7 @@ use tempfile::TempDir;
 
 use super::{Client, Program};
 
-const START_TIMEOUT: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A process that is killed when this is dropped.
 pub struct Child(pub process::Child);
@@ -30,24 +31,42 @@ pub struct Server {
     dir: TempDir,
 }
 
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
+    let started = Instant::now();
+    while !holds()? {
+        ensure!(started.elapsed() < TIMEOUT, "it never happened that {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    Ok(())
+}
+
 fn free_port() -> Result<u16> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
 }
 
 impl Server {
     pub fn start(program: &Program) -> Result<Self> {
-        let (dir, port) = (tempfile::tempdir()?, free_port()?);
+        Server::start_in(tempfile::tempdir()?, program, &[])
+    }
+
+    pub fn start_cluster_node(program: &Program) -> Result<Self> {
+        let options = ["--cluster-enabled", "yes", "--cluster-port", &free_port()?.to_string()];
+        Server::start_in(tempfile::tempdir()?, program, &options)
+    }
+
+    pub fn start_in(dir: TempDir, program: &Program, options: &[&str]) -> Result<Self> {
+        let port = free_port()?;
         let log = File::create(dir.path().join("log"))?;
         let mut command = Command::new(&program.path);
         command.args(program.leading_args).args(["--port", &port.to_string()]);
-        command.args(["--bind", "127.0.0.1", "--save", "", "--appendonly", "no"]);
+        command.args(["--bind", "127.0.0.1", "--save", "", "--appendonly", "no"]).args(options);
         command.envs(program.preload.iter().map(|library| ("LD_PRELOAD", library)));
         command.current_dir(&dir).stdout(log.try_clone()?).stderr(log);
         let child = Child(command.spawn().with_context(|| format!("cannot start {command:?}"))?);
         let mut server = Server { name: program.name, port, child, dir };
         let started = Instant::now();
         while server.connect().and_then(|mut client| client.expect(&["PING"])).is_err() {
-            if server.child.0.try_wait()?.is_some() || started.elapsed() > START_TIMEOUT {
+            if server.child.0.try_wait()?.is_some() || started.elapsed() > TIMEOUT {
                 bail!("{} did not start:\n{}", server.name, server.log());
             }
             std::thread::sleep(Duration::from_millis(10));
@@ -63,8 +82,21 @@ impl Server {
         Client::connect(self.port)
     }
 
+    /// A field of INFO, or nothing.
+    pub fn info(&self, field: &str) -> Result<String> {
+        let info = self.connect()?.expect(&["INFO"])?;
+        let info = String::from_utf8_lossy(info.bytes());
+        let value = info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        Ok(value.unwrap_or_default().into())
+    }
+
+    /// A file in its working folder.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
     pub fn log(&self) -> String {
-        fs::read_to_string(self.dir.path().join("log")).unwrap_or_default()
+        fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
     /// The path of one of the process's files under `/proc`.

@@ -25,7 +25,10 @@ pub static GROUP: Group = Group {
             .doc("key 0|1 [start [end [BYTE|BIT]]]", "Finds the first bit that is set, or clear."),
         Command::new("bitop", -4, WRITE | GROWS, bitop)
             .keys(&[key(2, Access::OVERWRITES), key_range(3, -1, 1, Access::READS)])
-            .doc("AND|OR|XOR|NOT destination key [key ...]", "Combines strings bit by bit."),
+            .doc(
+                "AND|OR|XOR|NOT|DIFF|DIFF1|ANDOR|ONE destination key [key ...]",
+                "Combines strings bit by bit.",
+            ),
     ],
 };
 
@@ -138,8 +141,19 @@ fn combine(sources: &[&[u8]], operation: impl Fn(u8, u8) -> u8) -> Vec<u8> {
     result
 }
 
+fn in_exactly_one(sources: &[&[u8]]) -> Vec<u8> {
+    let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
+    let (mut seen, mut once) = (vec![0; len], vec![0; len]);
+    for source in sources {
+        for ((seen, once), byte) in seen.iter_mut().zip(&mut once).zip(*source) {
+            (*once, *seen) = (*once & !byte | byte & !*seen, *seen | byte);
+        }
+    }
+    once
+}
+
 fn bitop(cx: &mut Context, mut args: Args) -> Result<()> {
-    let operation = ["AND", "OR", "XOR", "NOT"]
+    let operation = ["AND", "OR", "XOR", "NOT", "DIFF", "DIFF1", "ANDOR", "ONE"]
         .into_iter()
         .find(|name| args.flag(name))
         .ok_or(Error::SYNTAX)?;
@@ -147,12 +161,22 @@ fn bitop(cx: &mut Context, mut args: Args) -> Result<()> {
     if operation == "NOT" && keys.len() > 1 {
         return Err(Error::new("BITOP NOT must be called with a single source key."));
     }
+    if matches!(operation, "DIFF" | "DIFF1" | "ANDOR") && keys.len() < 2 {
+        return Err(Error::new(format_args!(
+            "BITOP {operation} must be called with at least two source keys."
+        )));
+    }
     let sources = keys.into_iter().map(|key| cx.db.read_string(key).map(Option::unwrap_or_default));
     let sources = sources.collect::<Result<Vec<_>>>()?;
+    let others = || combine(&sources[1..], |a, b| a | b);
     let result = match operation {
         "AND" => combine(&sources, |a, b| a & b),
         "OR" => combine(&sources, |a, b| a | b),
         "XOR" => combine(&sources, |a, b| a ^ b),
+        "DIFF" => combine(&[sources[0], &others()], |first, others| first & !others),
+        "DIFF1" => combine(&[sources[0], &others()], |first, others| !first & others),
+        "ANDOR" => combine(&[sources[0], &others()], |first, others| first & others),
+        "ONE" => in_exactly_one(&sources),
         _ => sources[0].iter().map(|byte| !byte).collect(),
     };
     cx.reply.count(result.len());

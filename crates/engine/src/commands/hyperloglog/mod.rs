@@ -26,6 +26,8 @@ pub static GROUP: Group = Group {
         Command::new("pfdebug", 3, WRITE | GROWS | ADMIN, pfdebug)
             .keys(&[key(2, Access::RW.union(Access::ACCESS))])
             .doc("GETREG|ENCODING|TODENSE key", "Inspects a HyperLogLog, or makes it dense."),
+        Command::new("pfselftest", 1, ADMIN, pfselftest)
+            .doc("", "Checks that both encodings agree, and that estimates are close."),
     ],
 };
 
@@ -156,5 +158,29 @@ fn pfdebug(cx: &mut Context, mut args: Args) -> Result<()> {
             )));
         }
     }
+    Ok(())
+}
+
+fn pfselftest(cx: &mut Context, _: Args) -> Result<()> {
+    /// Six times the standard error.
+    const TOLERANCE: f64 = 0.05;
+    let mut ranks = vec![0; REGISTERS];
+    for count in 1..=1u32 << 17 {
+        let (index, rank) = sketch::observe(&count.to_le_bytes());
+        ranks[index] = rank.max(ranks[index]);
+        for max_sparse_bytes in [0, usize::MAX].into_iter().filter(|_| count.is_power_of_two()) {
+            let (registers, mut read) = (in_use(&ranks), Vec::new());
+            Sketch::new(&sketch::encode(None, &registers, max_sparse_bytes))?
+                .for_each(|register| read.push(register))?;
+            let estimate = sketch::estimate(read.iter().map(|(_, rank)| *rank));
+            if read != registers || (estimate as f64 / f64::from(count) - 1.0).abs() > TOLERANCE {
+                return Err(Error::coded(
+                    "TESTFAILED",
+                    format_args!("{count} elements gave {estimate}"),
+                ));
+            }
+        }
+    }
+    cx.reply.ok();
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Adding, listing and removing a stream's entries.
+//! Adding, listing and trimming a stream's entries.
 
 use redoubt_store::collections::Stream;
 use redoubt_store::collections::stream::StreamId;
@@ -14,7 +14,8 @@ pub static GROUP: Group = Group {
     category: Category::STREAM,
     commands: &[
         Command::new("xadd", -5, WRITE | GROWS | FAST, xadd).keys(&[key(1, Access::UPDATES)]).doc(
-            "key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value [field value ...]",
+            "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [MAXLEN|MINID [=|~] threshold [LIMIT count]] \
+             *|id field value [field value ...]",
             "Appends an entry to a stream.",
         ),
         Command::new("xlen", 2, READ | FAST, xlen)
@@ -25,16 +26,20 @@ pub static GROUP: Group = Group {
             .doc("key start end [COUNT count]", "Returns the entries between two ids."),
         Command::new("xrevrange", -4, READ, |cx, args| xrange(cx, args, true))
             .keys(&[key(1, Access::READS)])
-            .doc("key end start [COUNT count]", "Returns the entries between two ids, newest first."),
-        Command::new("xdel", -3, WRITE | FAST, xdel)
-            .keys(&[key(1, Access::TRIMS)])
-            .doc("key id [id ...]", "Removes entries."),
-        Command::new("xtrim", -4, WRITE, xtrim)
-            .keys(&[key(1, Access::TRIMS)])
-            .doc("key MAXLEN|MINID [=|~] threshold [LIMIT count]", "Removes the oldest entries."),
+            .doc(
+                "key end start [COUNT count]",
+                "Returns the entries between two ids, newest first.",
+            ),
+        Command::new("xtrim", -4, WRITE, xtrim).keys(&[key(1, Access::TRIMS)]).doc(
+            "key MAXLEN|MINID [=|~] threshold [LIMIT count] [KEEPREF|DELREF|ACKED]",
+            "Removes the oldest entries.",
+        ),
         Command::new("xsetid", -3, WRITE | GROWS | FAST, xsetid)
             .keys(&[key(1, Access::UPDATES)])
-            .doc("key last-id [ENTRIESADDED count] [MAXDELETEDID id]", "Sets a stream's last id and counters."),
+            .doc(
+                "key last-id [ENTRIESADDED count] [MAXDELETEDID id]",
+                "Sets a stream's last id and counters.",
+            ),
     ],
 };
 
@@ -111,7 +116,7 @@ fn xadd(cx: &mut Context, mut args: Args) -> Result<()> {
         cx.notify(Event::STREAM, "xtrim", key.bytes());
     }
     if cx.effects.wanted {
-        let exact = if trimmed { format!("MAXLEN = {len} {id}") } else { id.to_string() };
+        let exact = if trimmed { format!("{} {id}", trim.as_exact(len)) } else { id.to_string() };
         let mut effect = vec![b"XADD", key.bytes()];
         effect.extend(exact.split(' ').map(str::as_bytes));
         words.for_each(|word| effect.push(word));
@@ -130,7 +135,9 @@ fn xtrim(cx: &mut Context, mut args: Args) -> Result<()> {
         stream.map_or((0, 0), |stream| (trim.apply(stream, &cx.config), stream.len()));
     if removed > 0 {
         changed_elements(cx, key, Event::STREAM, "xtrim", removed);
-        cx.propagate([b"XTRIM", key.bytes(), b"MAXLEN", b"=", len.to_string().as_bytes()]);
+        let exact = trim.as_exact(len);
+        let options = exact.split(' ').map(str::as_bytes);
+        cx.propagate(Vec::from_iter([b"XTRIM", key.bytes()].into_iter().chain(options)));
     }
     cx.reply.count(removed);
     Ok(())
@@ -155,23 +162,6 @@ fn xrange(cx: &mut Context, mut args: Args, reversed: bool) -> Result<()> {
         Some(entries) if reversed => write_entries(&mut cx.reply, entries.rev().take(count)),
         Some(entries) => write_entries(&mut cx.reply, entries.take(count)),
     }
-    Ok(())
-}
-
-fn xdel(cx: &mut Context, mut args: Args) -> Result<()> {
-    let (key, mut removed) = (args.key()?, 0);
-    if let Some(stream) = cx.db.write::<Stream>(key)? {
-        for id in args.rest().map(StreamId::from_arg).collect::<Result<Vec<_>>>()? {
-            let ranks = stream.entries.ranks(id..=id);
-            if !ranks.is_empty() {
-                stream.entries.remove(ranks);
-                stream.max_deleted_id = stream.max_deleted_id.max(id);
-                removed += 1;
-            }
-        }
-    }
-    changed_elements(cx, key, Event::STREAM, "xdel", removed);
-    cx.reply.count(removed);
     Ok(())
 }
 

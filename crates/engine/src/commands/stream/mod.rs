@@ -1,6 +1,7 @@
 //! Streams, and what their commands share: ids as arguments, and entries as replies.
 
 pub mod claims;
+pub mod deletes;
 pub mod entries;
 pub mod groups;
 pub mod info;

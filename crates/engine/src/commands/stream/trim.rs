@@ -3,6 +3,7 @@
 use redoubt_store::collections::Stream;
 use redoubt_store::collections::stream::StreamId;
 
+use super::deletes::References;
 use crate::command::prelude::*;
 use crate::config::Config;
 
@@ -22,6 +23,7 @@ pub struct Trim {
     threshold: Option<Threshold>,
     is_approximate: bool,
     limit: Option<usize>,
+    references: Option<References>,
 }
 
 fn not_negative(args: &mut Args, name: &str) -> Result<usize> {
@@ -32,6 +34,12 @@ fn not_negative(args: &mut Args, name: &str) -> Result<usize> {
 impl Trim {
     /// Takes the next option if it is about trimming, and returns whether it was.
     pub fn take_option(&mut self, args: &mut Args) -> Result<bool> {
+        if self.references.is_none()
+            && let Some(choice) = References::take(args)
+        {
+            self.references = Some(choice);
+            return Ok(true);
+        }
         let Some(name) =
             ["MAXLEN", "MINID", "LIMIT"].into_iter().find(|name| args.len() > 1 && args.flag(name))
         else {
@@ -82,8 +90,40 @@ impl Trim {
                 count -= count % batch;
             }
         }
+        match self.references {
+            Some(References::Respect) => return self.remove_unneeded(stream, count),
+            Some(References::Drop) => {
+                for id in Vec::from_iter(stream.entries.slice(0..count).map(|entry| entry.id)) {
+                    stream.groups.values_mut().for_each(|group| _ = group.acknowledge(id));
+                }
+            }
+            Some(References::Keep) | None => {}
+        }
         stream.entries.remove(0..count);
         count
+    }
+
+    /// Removes up to `count` entries that no group needs, oldest first.
+    fn remove_unneeded(&self, stream: &mut Stream, count: usize) -> usize {
+        let end = if let Some(Threshold::MinId(id)) = self.threshold { id } else { StreamId::MAX };
+        let delivered = stream.groups.values().map(|group| group.last_delivered_id).min();
+        let ids =
+            stream.entries.range(StreamId::MIN..=delivered.unwrap_or(end)).map(|entry| entry.id);
+        let unneeded = ids.take_while(|&id| id < end).filter(|&id| !stream.is_needed(id));
+        let unneeded: Vec<_> = unneeded.take(count).collect();
+        for &id in &unneeded {
+            let ranks = stream.entries.ranks(id..=id);
+            stream.entries.remove(ranks);
+        }
+        unneeded.len()
+    }
+
+    /// The options that make a replica remove the same entries, given how many are left.
+    pub fn as_exact(&self, len: usize) -> String {
+        match self.references.filter(|choice| *choice != References::Keep) {
+            Some(choice) => format!("{} MAXLEN = {len}", choice.word()),
+            None => format!("MAXLEN = {len}"),
+        }
     }
 }
 

@@ -100,6 +100,24 @@ impl State {
         self.len() == 0
     }
 
+    /// Removes an entry, and returns whether it was there.
+    pub fn delete(&mut self, id: StreamId) -> bool {
+        let ranks = self.entries.ranks(id..=id);
+        if ranks.is_empty() {
+            return false;
+        }
+        self.entries.remove(ranks);
+        self.max_deleted_id = self.max_deleted_id.max(id);
+        true
+    }
+
+    /// Whether some group has yet to be given this entry, or to acknowledge it.
+    pub fn is_needed(&self, id: StreamId) -> bool {
+        self.groups
+            .values()
+            .any(|group| id > group.last_delivered_id || group.delivery(id).is_some())
+    }
+
     pub fn encoding(&self) -> &'static str {
         "stream"
     }
