@@ -19,9 +19,7 @@ else:
 async def connect(**options):
     addresses = [glide.NodeAddress(HOST, PORT)]
     timeout_ms = DEADLINE_SECONDS * 1000
-    return await Client.create(
-        Configuration(addresses, request_timeout=timeout_ms, **options)
-    )
+    return await Client.create(Configuration(addresses, request_timeout=timeout_ms, **options))
 
 
 async def every_type_reads_back(client):

@@ -155,7 +155,8 @@ impl Reader {
         let setting = Setting::named(name).with_context(|| {
             format!("unknown directive; the nearest known one is '{}'", Setting::nearest_name(name))
         })?;
-        if values.is_empty() || (values.len() > 1 && !setting.has_many_words()) {
+        let lacks_value = values.is_empty() && setting.name() != "save";
+        if lacks_value || (values.len() > 1 && !setting.has_many_words()) {
             bail!("wrong number of arguments");
         }
         let mut value = values.join(&b' ');

@@ -87,7 +87,9 @@ impl Trim {
             let limit = self.limit.unwrap_or(batch.saturating_mul(DEFAULT_LIMIT_BATCHES));
             count = if limit == 0 { count } else { count.min(limit) };
             if count < stream.len() {
-                count -= count % batch;
+                // Batches are counted from the first entry that the stream ever had.
+                let gone = stream.entries_added.saturating_sub(stream.len() as u64) as usize;
+                count = count.saturating_sub((gone % batch + count) % batch);
             }
         }
         match self.references {
