@@ -13,7 +13,7 @@ kind: ClusterRole
 metadata: {name: redoubt-operator-clusters}
 rules:
   - {apiGroups: [redoubt.dev], resources: [redisclusters], verbs: [list, watch]}
-  - {apiGroups: [redoubt.dev], resources: [redisclusters/status], verbs: [update]}
+  - {apiGroups: [redoubt.dev], resources: [redisclusters/status], verbs: [patch]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
   - {apiGroups: [""], resources: [services, persistentvolumeclaims], verbs: [list, create, patch, delete]}

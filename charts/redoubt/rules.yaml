@@ -1,7 +1,7 @@
 # All that the operator may do, by purpose.
 clusters:
   - {apiGroups: [redoubt.dev], resources: [redisclusters], verbs: [list, watch]}
-  - {apiGroups: [redoubt.dev], resources: [redisclusters/status], verbs: [update]}
+  - {apiGroups: [redoubt.dev], resources: [redisclusters/status], verbs: [patch]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
   - {apiGroups: [""], resources: [services, persistentvolumeclaims], verbs: [list, create, patch, delete]}

@@ -19,3 +19,13 @@ mod slots;
 
 pub use platform::{kubernetes, local};
 pub use resource::{crd_yaml, reference as resource_reference};
+
+/// The planner and what it is given, for the simulator.
+pub mod planning {
+    pub use crate::member::{Disk, Member, MemberId, Process};
+    pub use crate::observe::{Answer, Link, Migrations, Picture, Server};
+    pub use crate::plan::{Goal, Memory, Promotion, Source, Step, Verdict, plan};
+    pub use crate::record::Template;
+    pub use crate::resource::Spec;
+    pub use crate::slots::Slots;
+}

@@ -7,9 +7,11 @@
 mod chaos;
 mod checks;
 mod machine;
+mod managed;
 mod network;
 mod world;
 
 pub use chaos::{Faults, run_chaos};
 pub use machine::{Data, Machine};
+pub use managed::run_managed;
 pub use world::World;

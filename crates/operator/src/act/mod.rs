@@ -90,7 +90,7 @@ impl<P: Platform> Actor<'_, P> {
                 }
                 platform.store_config(id, config).await?;
             }
-            Step::SetPassword { .. } => {
+            Step::SetAccounts { .. } => {
                 let password = self.record.credentials.password();
                 self.send(
                     id,

@@ -103,6 +103,6 @@ async fn read_server(client: &mut Client) -> Result<Option<Server>> {
     let cluster_info: String = client.call(&command(["CLUSTER", "INFO"])).await?;
     let migrations =
         Migrations::parse(client.call(&command(["CLUSTER", "GETSLOTMIGRATIONS"])).await?);
-    Server::parse(&(info + "\n" + &cluster_info), &nodes, migrations, client.password_is_current)
-        .map(Some)
+    let server = Server::parse(&(info + "\n" + &cluster_info), &nodes, migrations)?;
+    Ok(Some(Server { stale_accounts: !client.password_is_current, ..server }))
 }

@@ -112,6 +112,8 @@ pub struct Server {
     pub meeting: Vec<SocketAddr>,
     /// It accepts commands for the slots that it serves.
     pub cluster_ok: bool,
+    /// It is a primary that restarted, and waits to learn whether a replica has more data.
+    pub recovering: bool,
     pub link: Link,
     pub offset: u64,
     pub keys: u64,
@@ -119,7 +121,10 @@ pub struct Server {
     /// `maxmemory`, unless there is none or any key may be evicted.
     pub capacity_bytes: Option<u64>,
     pub migrations: Migrations,
-    pub password_is_current: bool,
+    /// It has yet to be given the present users and passwords.
+    pub stale_accounts: bool,
+    /// It has yet to load the present certificate and CAs.
+    pub stale_certificate: bool,
 }
 
 fn fields(info: &str) -> HashMap<&str, &str> {
@@ -135,12 +140,8 @@ impl Server {
         &self.view[&self.id]
     }
 
-    pub(super) fn parse(
-        info: &str,
-        nodes: &str,
-        migrations: Migrations,
-        password_is_current: bool,
-    ) -> Result<Self> {
+    /// Reads INFO with CLUSTER INFO after it, and CLUSTER NODES.
+    pub fn parse(info: &str, nodes: &str, migrations: Migrations) -> Result<Self> {
         let (mut id, mut view, mut meeting) = (None, BTreeMap::new(), Vec::new());
         for line in nodes.lines().filter(|line| !line.is_empty()) {
             let (node, flags, peer) =
@@ -167,6 +168,7 @@ impl Server {
             view,
             meeting,
             cluster_ok: info.get("cluster_state") == Some(&"ok"),
+            recovering: info.get("cluster_health") == Some(&"recovering"),
             // The time since the link broke is -1 if it was never up.
             link: match (info.get("master_link_status"), number("master_link_down_since_seconds")) {
                 (Some(&"up"), _) => Link::Up,
@@ -178,7 +180,8 @@ impl Server {
             data_bytes: number("used_memory_dataset").or(number("used_memory")).unwrap_or(0),
             capacity_bytes: number("maxmemory").filter(|bytes| *bytes > 0 && !evicts_anything),
             migrations,
-            password_is_current,
+            stale_accounts: false,
+            stale_certificate: false,
         })
     }
 }
@@ -216,7 +219,7 @@ mod tests {
         let nodes = ["a", "b", "c", "d"].iter().fold(nodes.to_owned(), |nodes, digit| {
             nodes.replace(&format!("<{digit}>"), &digit.repeat(40))
         });
-        Server::parse(info, &nodes, Migrations::default(), true)
+        Server::parse(info, &nodes, Migrations::default())
     }
 
     #[test]

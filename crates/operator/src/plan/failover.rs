@@ -17,7 +17,7 @@ impl Planner<'_> {
         let topology = self.topology;
         for (node, slots) in &topology.owners {
             match topology.member_of(*node) {
-                Some(primary) if topology.is_live(primary) => {}
+                Some(primary) if topology.is_live(primary) => self.explain_recovery(primary),
                 Some(primary) => self.replace_silent(primary, *node),
                 None if topology.departed.contains(node) => self.replace_departed(*node, slots),
                 None => {}
@@ -29,6 +29,24 @@ impl Planner<'_> {
             && self.accept_loss(&topology.unclaimed)
         {
             self.assign_unclaimed_slots();
+        }
+    }
+
+    /// A primary that restarted without its data waits for as long as a replica that may have it is away.
+    fn explain_recovery(&mut self, primary: MemberId) {
+        let topology = self.topology;
+        let overdue =
+            |id: &&MemberId| self.memory.silent_for(**id, topology.seen.now) >= LEAST_PATIENCE;
+        if topology.live[&primary].recovering
+            && let Some(away) = topology.shards[&primary.shard].members.iter().find(overdue)
+        {
+            let message = format!(
+                "{} restarted without its data, and {} may have the only copy; \
+                 bring that member back, or give up its copy by deleting its pod and its claim",
+                self.name(primary),
+                self.name(*away)
+            );
+            self.find(Reason::NoSafeReplica, message);
         }
     }
 

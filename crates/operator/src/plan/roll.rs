@@ -93,8 +93,8 @@ impl Planner<'_> {
         let topology = self.topology;
         for (id, server) in topology.live.iter().filter(|(id, _)| !self.claimed.contains(&id.shard))
         {
-            if !server.password_is_current {
-                self.steps.push(Step::SetPassword { member: *id });
+            if server.stale_accounts {
+                self.steps.push(Step::SetAccounts { member: *id });
             }
             let member = topology.member(*id);
             let Some(address) = member.address else { continue };

@@ -56,7 +56,7 @@ pub enum Step {
         member: MemberId,
         config: Config,
     },
-    SetPassword {
+    SetAccounts {
         member: MemberId,
     },
     /// Gives a primary slots that no node owns, and its first epoch if it has met no one yet.
@@ -99,7 +99,7 @@ impl Step {
             | Self::Remove { member }
             | Self::Mark { member, .. }
             | Self::Configure { member, .. }
-            | Self::SetPassword { member }
+            | Self::SetAccounts { member }
             | Self::AddSlots { member, .. }
             | Self::Meet { member, .. }
             | Self::Forget { member, .. }
@@ -129,7 +129,7 @@ impl Step {
                 ("Mark", format!("marking {name} as a {}", mark.role.as_str()))
             }
             Self::Configure { .. } => ("Configure", format!("applying the config to {name}")),
-            Self::SetPassword { .. } => ("SetPassword", format!("changing the password of {name}")),
+            Self::SetAccounts { .. } => ("SetAccounts", format!("updating the users of {name}")),
             Self::AddSlots { slots, .. } => {
                 ("AssignSlots", format!("assigning slots {slots} to {name}"))
             }

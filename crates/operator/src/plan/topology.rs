@@ -164,9 +164,14 @@ impl<'a> Topology<'a> {
         self.shards.get(&shard)?.primary
     }
 
-    /// The shard's primary, if it answers.
+    /// The member answers, and has no reason to think that a replica holds more than it does.
+    fn is_sure(&self, id: MemberId) -> bool {
+        self.live.get(&id).is_some_and(|server| !server.recovering)
+    }
+
+    /// The shard's primary, if it answers and is sure of its data.
     pub fn live_primary(&self, shard: u16) -> Option<MemberId> {
-        self.primary(shard).filter(|id| self.is_live(*id))
+        self.primary(shard).filter(|id| self.is_sure(*id))
     }
 
     /// The shard's primary, if it answers and owns slots.
@@ -206,25 +211,27 @@ impl<'a> Topology<'a> {
         self.shards[&shard].members.iter().any(restarting)
     }
 
-    fn live_owners(&self) -> impl Iterator<Item = (MemberId, &Slots)> {
+    fn serving_owners(&self) -> impl Iterator<Item = (MemberId, &Slots)> {
         self.owners.iter().filter_map(|(node, slots)| {
-            Some((self.member_of(*node).filter(|id| self.is_live(*id))?, slots))
+            Some((self.member_of(*node).filter(|id| self.is_sure(*id))?, slots))
         })
     }
 
     /// Enough primaries answer for the servers to hold an election.
     pub fn has_quorum(&self) -> bool {
-        self.live_owners().count() * 2 > self.owners.len()
+        let answers = |node: &&NodeId| self.member_of(**node).is_some_and(|id| self.is_live(id));
+        self.owners.keys().filter(answers).count() * 2 > self.owners.len()
     }
 
     pub fn served_slots(&self) -> Slots {
-        Slots::from_ranges(self.live_owners().flat_map(|(_, slots)| slots.ranges()).cloned())
+        Slots::from_ranges(self.serving_owners().flat_map(|(_, slots)| slots.ranges()).cloned())
     }
 
     /// Live members of other shards own every slot, so whatever this shard holds is of no use.
     pub fn is_drained(&self, shard: u16) -> bool {
-        let elsewhere =
-            || self.live_owners().filter(|(id, _)| id.shard != shard).map(|(_, slots)| slots.len());
+        let elsewhere = || {
+            self.serving_owners().filter(|(id, _)| id.shard != shard).map(|(_, slots)| slots.len())
+        };
         self.shards[&shard].members.iter().all(|id| self.slots(*id).is_none())
             && elsewhere().sum::<usize>() == SLOT_COUNT
     }

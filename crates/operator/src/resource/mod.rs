@@ -1,5 +1,8 @@
 //! The RedisCluster resource. The doc comments on its fields become the CRD's descriptions.
 
+// Clippy takes two printer columns of one type for a repeated attribute.
+#![allow(clippy::duplicated_attributes)]
+
 pub mod manifest;
 mod scalar;
 mod schema;

@@ -1,10 +1,11 @@
-//! The planner against a model of the servers and their platform: chosen pictures first, then random histories.
+//! The planner against a model of the servers and their platform, in chosen situations. `crates/sim` has the
+//! random histories.
 
 mod changing;
 mod forming;
 mod healing;
-mod random;
 mod servers;
+mod timing;
 mod world;
 
 use serde_json::{Value, json};

@@ -55,7 +55,9 @@ impl Node {
             data_bytes: (self.keys.len() as u64) << 20,
             capacity_bytes: self.capacity_bytes,
             migrations: Migrations { running: self.moving.is_some(), failure: None },
-            password_is_current: true,
+            recovering: false,
+            stale_accounts: false,
+            stale_certificate: false,
         }
     }
 

@@ -10,6 +10,7 @@ use kube::runtime::WatchStreamExt;
 use kube::runtime::watcher::{self, Event};
 use kube::{Api, Client, ResourceExt};
 
+use super::objects::ZONE_LABEL;
 use crate::member::Place;
 
 #[derive(Clone, PartialEq)]
@@ -74,7 +75,7 @@ fn state(node: &Node) -> NodeState {
             .any(|condition| condition.type_ == "Ready" && condition.status == "True"),
         place: Place {
             node: node.name_any(),
-            zone: node.labels().get("topology.kubernetes.io/zone").cloned().unwrap_or_default(),
+            zone: node.labels().get(ZONE_LABEL).cloned().unwrap_or_default(),
             cordoned: node.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true)),
         },
     }

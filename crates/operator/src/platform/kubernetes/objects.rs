@@ -29,6 +29,8 @@ const SHARD_LABEL: &str = "redoubt.dev/shard";
 pub const ROLE_LABEL: &str = "redoubt.dev/role";
 /// What a member's own Service selects on, so removing it fences the pod.
 pub const MEMBER_LABEL: &str = "redoubt.dev/member";
+const NODE_LABEL: &str = "kubernetes.io/hostname";
+pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const REVISION_ANNOTATION: &str = "redoubt.dev/revision";
 pub const CONFIG_ANNOTATION: &str = "redoubt.dev/config";
 /// The kubelet keeps the pod's config file equal to this.
@@ -204,10 +206,12 @@ impl Owner {
         } else {
             json!({"name": "data", "emptyDir": {}})
         };
-        let apart_from_its_shard = |topology_key: &str| {
-            let shard = self.pods_with(Some((SHARD_LABEL, id.shard.to_string())));
-            json!({"weight": 100, "podAffinityTerm": {"topologyKey": topology_key, "labelSelector": {"matchLabels": shard}}})
-        };
+        let shard =
+            json!({"matchLabels": self.pods_with(Some((SHARD_LABEL, id.shard.to_string())))});
+        let cluster = json!({"matchLabels": self.pods_with(None)});
+        let apart = |weight: u8, key: &str, selector: &Value| json!({"weight": weight, "podAffinityTerm": {"topologyKey": key, "labelSelector": selector}});
+        // The scheduler adds up its preferences, and one alone can lose to a node that has more room.
+        let spread = |key: &str| json!({"maxSkew": 1, "topologyKey": key, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": shard});
         json!({
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
@@ -222,9 +226,11 @@ impl Owner {
                 "seccompProfile": {"type": "RuntimeDefault"},
             },
             "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [
-                apart_from_its_shard("kubernetes.io/hostname"),
-                apart_from_its_shard("topology.kubernetes.io/zone"),
+                apart(100, NODE_LABEL, &shard),
+                apart(100, ZONE_LABEL, &shard),
+                apart(10, NODE_LABEL, &cluster),
             ]}},
+            "topologySpreadConstraints": [spread(NODE_LABEL), spread(ZONE_LABEL)],
             "containers": [{
                 "name": SERVER_CONTAINER,
                 "image": template.image,
