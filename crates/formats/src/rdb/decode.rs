@@ -82,6 +82,9 @@ impl<R: BufRead> Decoder<R> {
             let mut push = |element: &[u8]| list.push(End::Back, element, &self.packing);
             match unpack {
                 Some(unpack) => unpack(&node)?.iter().for_each(|element| push(element)),
+                None if node.is_empty() && kind != kind::LIST => {
+                    return Err(Problem::Malformed("List node"));
+                }
                 None => push(&node),
             }
         }

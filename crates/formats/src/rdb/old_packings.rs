@@ -13,7 +13,9 @@ pub fn ziplist(bytes: &[u8]) -> Parsed<Vec<Element<'_>>> {
 }
 
 pub fn zipmap(bytes: &[u8]) -> Parsed<Vec<Element<'_>>> {
-    zipmap_elements(bytes).ok_or(Problem::Malformed("Zipmap"))
+    zipmap_elements(bytes)
+        .filter(|elements| !elements.is_empty())
+        .ok_or(Problem::Malformed("Zipmap"))
 }
 
 pub fn intset(bytes: &[u8]) -> Parsed<Vec<Element<'_>>> {

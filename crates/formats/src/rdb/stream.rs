@@ -152,7 +152,7 @@ fn read_node(stream: &mut Stream, base: StreamId, mut rest: &[Element]) -> Optio
     let names = rest.split_off(..name_count)?;
     integer(&mut rest).filter(|&terminator| terminator == 0)?;
     while !rest.is_empty() {
-        let flags = integer(&mut rest)?;
+        let (elements_left, flags) = (rest.len(), integer(&mut rest)?);
         let ms = base.ms.wrapping_add_signed(integer(&mut rest)?);
         let id = StreamId { ms, seq: base.seq.wrapping_add_signed(integer(&mut rest)?) };
         let (names, values, stride) = if flags & NODE_NAMES != 0 {
@@ -162,7 +162,8 @@ fn read_node(stream: &mut Stream, base: StreamId, mut rest: &[Element]) -> Optio
             let pairs = rest.split_off(..strings)?;
             (pairs, pairs.get(1..)?, 2)
         };
-        let _elements_taken = count(&mut rest)?;
+        let elements_taken = elements_left - rest.len();
+        count(&mut rest).filter(|&stored| stored == elements_taken)?;
         if flags & DELETED == 0 {
             if id <= stream.last_id {
                 return None;

@@ -30,8 +30,8 @@ pub struct Difference {
 impl Servers {
     pub fn start(binary: &Path) -> Result<Self> {
         let redis = Program::redis()?;
-        let ours = Server::start(&Program::redoubt(binary))?;
-        let (peer, replica) = (Server::start(&redis)?, Server::start(&redis)?);
+        let start = |program: &Program| Server::start_in(tempfile::tempdir()?, program, &["--enable-debug-command", "yes"]);
+let (ours, peer, replica) = (start(&Program::redoubt(binary))?, start(&redis)?, start(&redis)?);
         replica.connect()?.expect(&["REPLICAOF", "127.0.0.1", &ours.port.to_string()])?;
         Ok(Servers { ours, peer, replica })
     }
@@ -51,6 +51,8 @@ impl Side {
         let (mut client, mut subscriber) = (server.connect()?, server.connect()?);
         client.expect(&["HELLO", protocol])?;
         client.expect(&["FLUSHALL"])?;
+// Keys then expire only when a command meets them, which is the same on both sides.
+client.expect(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"])?;
         client.expect(&["CONFIG", "SET", "notify-keyspace-events", "EA"])?;
         client.expect(&["CONFIG", "SET", "list-max-listpack-size", packed_limit])?;
         for kind in ["hash", "set", "zset"] {
@@ -115,16 +117,18 @@ impl Comparison {
     }
 
     pub fn run(&mut self, command: Vec<String>) -> Result<Option<Difference>> {
-        let (got, our_events) =
+        if leeway::is_unspecified(&command, |key| self.peer.client.expect(&["TYPE", key]))? { return Ok(None); }
+let (got, our_events) =
             self.ours.run(&command).with_context(|| format!("Redoubt, on {command:?}"))?;
         let (wanted, events) =
             self.peer.run(&command).with_context(|| format!("Redis, on {command:?}"))?;
         if self.verbose {
             println!("{} -> {got}", command.join(" "));
         }
-        let replies = [got, wanted].map(|reply| leeway::normalise(&command, reply));
+        let has_same_events = !leeway::may_differ_in_events(&command, &wanted);
+let replies = [got, wanted].map(|reply| leeway::normalise(&command, reply));
         let found = difference("the reply to", &command, replies)
-            .or_else(|| difference("the events of", &command, [our_events, events]));
+            .or_else(|| difference("the events of", &command, [our_events, events]).filter(|_| has_same_events));
         match &command[..] {
             // Each has removed other members.
             [name, key, ..] if name == "SPOP" && found.is_none() => {

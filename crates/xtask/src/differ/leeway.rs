@@ -1,9 +1,30 @@
 //! What two correct servers may still disagree on: unspecified order, chance, and the clock.
 
+use anyhow::Result;
+
 use crate::peers::Reply;
 
 pub fn may_block(name: &str) -> bool {
     ["BL", "BR", "BZ", "XREAD"].iter().any(|start| name.starts_with(start))
+}
+
+/// Whether the whole result depends on how a server lays out its data.
+pub fn is_unspecified(command: &[String], mut type_of: impl FnMut(&str) -> Result<Reply>) -> Result<bool> {
+let is_cursor = |word: &str| word.parse::<i128>().is_ok_and(|cursor| cursor != 0) || word.is_empty();
+Ok(match &Vec::from_iter(command.iter().map(String::as_str))[..] {
+["SCAN", cursor, ..] | ["HSCAN" | "SSCAN" | "ZSCAN", _, cursor, ..] => is_cursor(cursor),
+// Ranges by name are defined only while all scores are equal.
+["ZADD", "lex", pairs @ ..] => pairs.iter().step_by(2).any(|score| *score != "0"),
+["SORT" | "SORT_RO", key, options @ ..] if key.starts_with(['l', 's', 'z']) => {
+ options.windows(2).any(|pair| pair[0] == "BY" && !pair[1].contains('*')) && type_of(key)?.bytes() == b"set"
+}
+_ => false,
+})
+}
+
+/// When every write of a BITFIELD fails, Redis still lengthens the string, and tells no one.
+pub fn may_differ_in_events(command: &[String], reply: &Reply) -> bool {
+command[0] == "BITFIELD" && reply.items().iter().any(|item| matches!(item, Reply::Null(_)))
 }
 
 /// Removes from a reply whatever the protocol leaves open.
@@ -15,7 +36,7 @@ pub fn normalise(command: &[String], reply: Reply) -> Reply {
         }
         ("HGETALL", reply) => sorted(reply, 2),
         ("SCAN" | "HSCAN" | "SSCAN" | "ZSCAN", Reply::List(kind, parts)) => {
-            Reply::List(kind, parts.into_iter().map(|part| sorted(part, 1)).collect())
+            Reply::List(kind, parts.into_iter().map(|part| sorted(with_shortest_decimals(part), 1)).collect())
         }
         ("SPOP" | "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER", reply) => shape(reply),
         ("XPENDING", Reply::List(kind, mut entries)) if command.len() > 3 => {
@@ -44,12 +65,12 @@ fn sorted(reply: Reply, group_len: usize) -> Reply {
     Reply::List(kind, groups.concat())
 }
 
-/// Redis 7.4 gives coordinates to 17 decimals, and Redis 8 the same numbers in fewer.
+/// Coordinates and scanned scores come with 17 digits, or with only as many as they need.
 fn with_shortest_decimals(reply: Reply) -> Reply {
     match reply {
-        Reply::Text(kind, ref text) if text.len() > 12 && text.contains(&b'.') => {
+        Reply::Text(kind, ref text) if text.contains(&b'.') || text.contains(&b'+') => {
             let number = String::from_utf8_lossy(text).parse::<f64>();
-            number.map_or(reply, |number| Reply::Text(kind, format!("{number:.12}").into()))
+            number.map_or(reply, |number| Reply::Text(kind, format!("{number:.12e}").into()))
         }
         Reply::List(kind, items) => {
             Reply::List(kind, items.into_iter().map(with_shortest_decimals).collect())

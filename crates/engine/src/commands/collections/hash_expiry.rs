@@ -268,14 +268,7 @@ fn hgetex(cx: &mut Context, mut args: Args) -> Result<()> {
     let key = hash_key(cx, &mut args)?;
     let unit = { args }.keyword().and_then(|option| Unit::named(option.as_str()));
     let persists = args.flag("PERSIST");
-    let mut time_args = args;
-    if unit.is_some() {
-        time_args.bytes()?;
-        args = time_args;
-        args.bytes()?;
-    }
-    let fields = fields(args, 1, USUAL)?;
-    let at_ms = unit.map(|unit| unit.parse(cx, &mut time_args)).transpose()?;
+    let at_ms = unit.map(|unit| args.bytes().and_then(|_| unit.parse(cx, &mut args))).transpose()?; let fields = fields(args, 1, USUAL)?;
     expire_named(cx, key, fields.iter().copied())?;
     cx.reply.array(fields.len());
     match at_ms {
