@@ -36,6 +36,7 @@ pub fn run_chaos(seed: u64, faults: Faults) {
     world.run(200);
     let settled_writes = world.acknowledged.len() as u64;
     world.delay_ms = 1..=[2, 10, 40][world.rng.usize(..3)];
+    world.duplication = [0.0, 0.02][world.rng.usize(..2)];
 
     for _ in 0..30 {
         let i = world.rng.usize(..world.machines.len());

@@ -23,9 +23,18 @@ impl World {
         owned == SLOT_COUNT
             && epochs.len() == primaries().count()
             && self.clusters().all(is_at_rest)
+            && self.replicas_match()
             && self
                 .clusters()
                 .all(|viewer| self.clusters().all(|other| knows(viewer, other.myself())))
+    }
+
+    /// Whether each running replica has exactly its primary's data.
+    fn replicas_match(&self) -> bool {
+        self.machines.iter().all(|machine| {
+            let primary = machine.running().and_then(|cluster| cluster.myself().primary());
+            primary.is_none_or(|primary| machine.data == self.machines[self.by_id[&primary]].data)
+        })
     }
 
     /// The acknowledged writes that their slot's owner does not have.

@@ -1,7 +1,8 @@
 //! Whole clusters in one thread, from a seed.
 //!
 //! The real `redoubt-cluster` state machines exchange real bus bytes over a simulated network that
-//! delays, splits, cuts and resets. The keyspace and replication are a small model: see [`Machine`].
+//! delays, splits, repeats, cuts and resets. Replication runs on the real history and backlog. The
+//! keyspace is a small model: see [`Machine`].
 //! Set `SIM_LOG=1` to see what each node does.
 
 mod chaos;
@@ -9,6 +10,7 @@ mod checks;
 mod machine;
 mod managed;
 mod network;
+mod replication;
 mod world;
 
 pub use chaos::{Faults, run_chaos};

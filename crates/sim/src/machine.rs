@@ -1,7 +1,7 @@
 //! One server: the real cluster state machine, with a model of the rest.
 //!
-//! A slot's keys are a set of numbers, one for each write. Replication ships the primary's whole
-//! state, late. A migration's stream is a list of (slot, write) records.
+//! A slot's keys are a set of numbers, one for each write. The replication stream and a migration's
+//! are lists of (slot, write) records.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -11,11 +11,15 @@ use redoubt_cluster::{
     SlotSet, Upstream,
 };
 
+use redoubt_replication::{History, HistoryId};
+
+use crate::replication::{self, Downstream};
+
 pub type Data = Rc<BTreeSet<(Slot, u64)>>;
 
 const RECORD_BYTES: usize = 10;
-/// A replica counts as streaming for this long after its latest delivery.
-const STREAM_TIMEOUT_MS: Millis = 500;
+/// In place of a write's number, it empties the slot.
+const DROP: u64 = u64::MAX;
 
 pub struct Machine {
     pub settings: Settings,
@@ -32,6 +36,11 @@ pub struct Machine {
     pub(crate) tick_at: Option<Millis>,
     /// Who last replicated to this machine, and when.
     pub(crate) fed: Option<(NodeId, Millis)>,
+    /// The disk has a log of the data. As with an AOF, a crash loses the place in the stream.
+    pub(crate) has_log: bool,
+    pub(crate) history: History,
+    pub(crate) upstream: Option<replication::Upstream>,
+    pub(crate) downstreams: BTreeMap<usize, Downstream>,
     /// What each running export has yet to send.
     exports: BTreeMap<JobId, (SlotSet, Vec<u8>)>,
 }
@@ -55,6 +64,10 @@ impl Machine {
             clock_skew,
             tick_at: None,
             fed: None,
+            has_log: false,
+            history: History::new(HistoryId::NONE),
+            upstream: None,
+            downstreams: BTreeMap::new(),
             exports: BTreeMap::new(),
         }
     }
@@ -65,7 +78,9 @@ impl Machine {
             Some(conf) => Cluster::load(conf.as_bytes(), settings, seed, now).expect(conf),
             None => Cluster::new(settings, seed, now),
         };
-        cluster.restored(if self.offset == 0 { Restored::Nothing } else { Restored::Log });
+        cluster.restored(if self.has_log { Restored::Log } else { Restored::Nothing });
+        (self.has_log, self.history, self.offset) = (true, History::new(HistoryId::NONE), 0);
+        (self.upstream, self.downstreams) = Default::default();
         (self.process, self.stopped, self.fed) = (Some(cluster), false, None);
         self.exports.clear();
         self.run += 1;
@@ -87,11 +102,23 @@ impl Machine {
     }
 
     pub(crate) fn write(&mut self, slot: Slot, write: u64) {
-        Rc::make_mut(&mut self.data).insert((slot, write));
-        self.offset += 1;
+        self.apply(&record(&(slot, write)));
         for (_, pending) in self.exports.values_mut().filter(|(slots, _)| slots.contains(slot)) {
             pending.extend(record(&(slot, write)));
         }
+    }
+
+    /// Changes the data by records, and adds them to the replication stream.
+    pub(crate) fn apply(&mut self, records: &[u8]) {
+        for &[high, low, write @ ..] in records.as_chunks::<RECORD_BYTES>().0 {
+            let data = Rc::make_mut(&mut self.data);
+            match (Slot::from_be_bytes([high, low]), u64::from_be_bytes(write)) {
+                (dropped, DROP) => data.retain(|(slot, _)| *slot != dropped),
+                key => _ = data.insert(key),
+            }
+        }
+        self.history.append(records);
+        self.offset = self.history.offset().0;
     }
 
     pub(crate) fn drop_strays(&mut self) {
@@ -104,16 +131,14 @@ impl Machine {
     }
 
     fn drop_slots(&mut self, slots: &SlotSet) {
-        Rc::make_mut(&mut self.data).retain(|(slot, _)| !slots.contains(*slot));
-        self.offset += 1;
+        let used: BTreeSet<_> =
+            self.data.iter().map(|(slot, _)| *slot).filter(|&slot| slots.contains(slot)).collect();
+        used.into_iter().for_each(|slot| self.apply(&record(&(slot, DROP))));
     }
 
     pub(crate) fn report(&mut self, now: Millis) {
+        let upstream = if self.is_streaming(now) { Upstream::Streaming } else { Upstream::Down };
         let Some(cluster) = &mut self.process else { return };
-        let streaming = self.fed.is_some_and(|(primary, at)| {
-            cluster.myself().primary() == Some(primary) && now - at < STREAM_TIMEOUT_MS
-        });
-        let upstream = if streaming { Upstream::Streaming } else { Upstream::Down };
         cluster.set_replication(Replication { offset: self.offset, upstream });
     }
 
@@ -125,11 +150,7 @@ impl Machine {
                 self.exports.insert(job, (slots, snapshot));
             }
             MigrationStep::Import(slots) => self.drop_slots(&slots),
-            MigrationStep::Apply(bytes) => {
-                for &[high, low, write @ ..] in bytes.as_chunks::<RECORD_BYTES>().0 {
-                    self.write(Slot::from_be_bytes([high, low]), u64::from_be_bytes(write));
-                }
-            }
+            MigrationStep::Apply(bytes) => self.apply(&bytes),
             MigrationStep::Store => {
                 self.report(now);
                 self.process.iter_mut().for_each(|cluster| cluster.import_stored(job));

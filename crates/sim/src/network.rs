@@ -27,22 +27,10 @@ pub struct Pipe {
 }
 
 pub enum Event {
-    Tick {
-        machine: usize,
-    },
-    Dial {
-        from: End,
-        host: String,
-    },
+    Tick { machine: usize },
+    Dial { from: End, host: String },
     Arrival(End),
-    /// A replica receives what its primary had when this was sent.
-    Replicate {
-        from: usize,
-        to: usize,
-        run: u32,
-        data: crate::Data,
-        offset: u64,
-    },
+    Replicate { from: usize, to: usize, session: u64, message: crate::replication::Message },
 }
 
 #[derive(Default)]

@@ -13,7 +13,6 @@ use crate::network::{End, Event, Network, Packet};
 const START: Millis = 1_700_000_000_000;
 /// How soon a held packet is tried again.
 const RETRANSMIT_MS: Millis = 40;
-const REPLICATION_HEARTBEAT_MS: Millis = 100;
 
 pub struct World {
     pub seed: u64,
@@ -21,14 +20,14 @@ pub struct World {
     pub now: Millis,
     pub machines: Vec<Machine>,
     pub delay_ms: RangeInclusive<Millis>,
+    /// The share of bus messages that arrive twice.
+    pub duplication: f32,
     /// Every write that a client was told had succeeded.
     pub acknowledged: BTreeSet<(Slot, u64)>,
     /// Who took a write for each slot at each epoch.
     owners: HashMap<(Slot, Epoch), NodeId>,
-    network: Network,
-    /// When each pair of primary and replica was last sent anything, its offset, and its arrival.
-    shipped: HashMap<(usize, usize), (Millis, u64, Millis)>,
-    by_id: HashMap<NodeId, usize>,
+    pub(crate) network: Network,
+    pub(crate) by_id: HashMap<NodeId, usize>,
 }
 
 impl World {
@@ -51,10 +50,11 @@ impl World {
             rng,
             now: START,
             delay_ms: 1..=2,
+            duplication: 0.0,
             acknowledged: BTreeSet::new(),
             owners: HashMap::new(),
             network: Network::default(),
-            shipped: HashMap::new(),
+
             by_id: HashMap::new(),
         }
     }
@@ -108,7 +108,8 @@ impl World {
     /// Ends the process, and loses its data but not its `nodes.conf`.
     pub fn kill_and_wipe(&mut self, i: usize) {
         self.kill(i);
-        (self.machines[i].data, self.machines[i].offset) = Default::default();
+        (self.machines[i].data, self.machines[i].offset, self.machines[i].has_log) =
+            Default::default();
     }
 
     pub fn reset_links(&mut self, i: usize) {
@@ -194,7 +195,7 @@ impl World {
         self.now = until;
     }
 
-    fn arrival(&mut self) -> Millis {
+    pub(crate) fn arrival(&mut self) -> Millis {
         self.now + self.rng.u64(self.delay_ms.clone())
     }
 
@@ -216,19 +217,8 @@ impl World {
             Event::Tick { .. } => {}
             Event::Dial { from, host } => self.dial(from, &host),
             Event::Arrival(end) => self.arrive(end),
-            Event::Replicate { from, to, run, data, offset } => {
-                let replica = &self.machines[to];
-                if let Some(primary) =
-                    replica.running().and_then(|cluster| cluster.myself().primary())
-                    && self.by_id[&primary] == from
-                    && replica.run == run
-                    && !self.network.is_cut(from, to)
-                {
-                    let replica = &mut self.machines[to];
-                    (replica.data, replica.offset, replica.fed) =
-                        (data, offset, Some((primary, self.now)));
-                    self.call(to, |_| ());
-                }
+            Event::Replicate { from, to, session, message } => {
+                self.deliver([from, to], session, message)
             }
         }
     }
@@ -292,6 +282,7 @@ impl World {
         machine.report(self.now);
         let result = input(machine.process.as_mut().expect("a running process"));
         self.carry_out(i);
+        self.replicate(i);
         self.machines[i].pump_exports();
         self.machines[i].drop_strays();
         self.carry_out(i);
@@ -321,6 +312,9 @@ impl World {
                 }
                 Action::Send { link, bytes } => {
                     if let Some(&to) = self.network.peers.get(&end(link)) {
+                        if self.duplication > 0.0 && self.rng.f32() < self.duplication {
+                            self.network.send(i, to, Packet::Bytes(bytes.clone()), at);
+                        }
                         self.network.send(i, to, Packet::Bytes(bytes), at);
                     }
                 }
@@ -329,30 +323,6 @@ impl World {
                 Action::Migration(job, step) => {
                     self.machines[i].migration_step(job, step, self.now)
                 }
-            }
-        }
-    }
-
-    /// Ships a primary's state to its replicas when it has changed, and now and then regardless.
-    fn replicate(&mut self, from: usize) {
-        let cluster = self.cluster(from);
-        if !cluster.myself().is_primary() || !cluster.may_be_copied() {
-            return;
-        }
-        let replicas: Vec<_> =
-            cluster.replicas_of(cluster.myself().id).map(|node| self.by_id[&node.id]).collect();
-        // A real stream has pings in it, so a primary that has had a replica is past offset 0.
-        let offset = self.machines[from].offset.max(1);
-        self.machines[from].offset = offset;
-        for to in replicas {
-            let arrival = self.arrival();
-            let (sent, sent_offset, at) = self.shipped.entry((from, to)).or_default();
-            if (*sent_offset != offset || self.now - *sent >= REPLICATION_HEARTBEAT_MS)
-                && !self.network.is_cut(from, to)
-            {
-                (*sent, *sent_offset, *at) = (self.now, offset, arrival.max(*at));
-                let (run, data) = (self.machines[to].run, self.machines[from].data.clone());
-                self.network.schedule(*at, Event::Replicate { from, to, run, data, offset });
             }
         }
     }
