@@ -130,13 +130,6 @@ impl World {
         }
     }
 
-    pub fn synced_replica_of(&self, id: MemberId) -> Option<MemberId> {
-        let primary = Some(self.nodes.get(&id)?.id);
-        self.running()
-            .into_iter()
-            .find(|it| self.nodes[it].me().follows == primary && self.nodes[it].link == Link::Up)
-    }
-
     pub fn run_servers(&mut self) {
         let running = self.running();
         let claims: BTreeMap<_, _> =
