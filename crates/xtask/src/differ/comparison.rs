@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use super::leeway;
+use super::leeway::{self, Leeway};
 use crate::peers::{Client, Program, Reply, Server};
 
 const REPLICA_TIMEOUT: Duration = Duration::from_secs(30);
@@ -30,8 +30,11 @@ pub struct Difference {
 impl Servers {
     pub fn start(binary: &Path) -> Result<Self> {
         let redis = Program::redis()?;
-        let start = |program: &Program| Server::start_in(tempfile::tempdir()?, program, &["--enable-debug-command", "yes"]);
-let (ours, peer, replica) = (start(&Program::redoubt(binary))?, start(&redis)?, start(&redis)?);
+        let start = |program: &Program| {
+            Server::start_in(tempfile::tempdir()?, program, &["--enable-debug-command", "yes"])
+        };
+        let (ours, peer, replica) =
+            (start(&Program::redoubt(binary))?, start(&redis)?, start(&redis)?);
         replica.connect()?.expect(&["REPLICAOF", "127.0.0.1", &ours.port.to_string()])?;
         Ok(Servers { ours, peer, replica })
     }
@@ -51,8 +54,8 @@ impl Side {
         let (mut client, mut subscriber) = (server.connect()?, server.connect()?);
         client.expect(&["HELLO", protocol])?;
         client.expect(&["FLUSHALL"])?;
-// Keys then expire only when a command meets them, which is the same on both sides.
-client.expect(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"])?;
+        // Keys then expire only when a command meets them, which is the same on both sides.
+        client.expect(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"])?;
         client.expect(&["CONFIG", "SET", "notify-keyspace-events", "EA"])?;
         client.expect(&["CONFIG", "SET", "list-max-listpack-size", packed_limit])?;
         for kind in ["hash", "set", "zset"] {
@@ -91,8 +94,7 @@ client.expect(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"])?;
 pub struct Comparison {
     ours: Side,
     peer: Side,
-    replica: Client,
-    verbose: bool,
+    replica: Client, leeway: Leeway, verbose: bool,
 }
 
 fn difference(what: &'static str, command: &[String], replies: [Reply; 2]) -> Option<Difference> {
@@ -111,14 +113,16 @@ impl Comparison {
         replica.expect(&["HELLO", protocol])?;
         let ours = Side::begin(&servers.ours, protocol, packed_limit)?;
         let peer = Side::begin(&servers.peer, protocol, packed_limit)?;
-        let mut comparison = Comparison { ours, peer, replica, verbose };
+        let mut comparison = Comparison { ours, peer, replica, leeway: Leeway::default(), verbose };
         comparison.await_replica()?;
         Ok(comparison)
     }
 
     pub fn run(&mut self, command: Vec<String>) -> Result<Option<Difference>> {
-        if leeway::is_unspecified(&command, |key| self.peer.client.expect(&["TYPE", key]))? { return Ok(None); }
-let (got, our_events) =
+        if self.leeway.is_unspecified(&command, |key| self.peer.client.expect(&["TYPE", key]))? {
+            return Ok(None);
+        }
+        let (got, our_events) =
             self.ours.run(&command).with_context(|| format!("Redoubt, on {command:?}"))?;
         let (wanted, events) =
             self.peer.run(&command).with_context(|| format!("Redis, on {command:?}"))?;
@@ -126,15 +130,18 @@ let (got, our_events) =
             println!("{} -> {got}", command.join(" "));
         }
         let has_same_events = !leeway::may_differ_in_events(&command, &wanted);
-let replies = [got, wanted].map(|reply| leeway::normalise(&command, reply));
-        let found = difference("the reply to", &command, replies)
-            .or_else(|| difference("the events of", &command, [our_events, events]).filter(|_| has_same_events));
+        let replies = [got, wanted].map(|reply| leeway::normalise(&command, reply));
+        let found = difference("the reply to", &command, replies).or_else(|| {
+            difference("the events of", &command, [our_events, events]).filter(|_| has_same_events)
+        });
         match &command[..] {
             // Each has removed other members.
             [name, key, ..] if name == "SPOP" && found.is_none() => {
                 self.run(vec!["DEL".into(), key.clone()])
             }
-            _ => Ok(found),
+            // Its deadline may have passed. Which later command would notice that is left open.
+[name, key, ..] if name == "SET" && found.is_none() => self.run(vec!["EXISTS".into(), key.clone()]),
+_ => Ok(found),
         }
     }
 

@@ -268,7 +268,9 @@ fn hgetex(cx: &mut Context, mut args: Args) -> Result<()> {
     let key = hash_key(cx, &mut args)?;
     let unit = { args }.keyword().and_then(|option| Unit::named(option.as_str()));
     let persists = args.flag("PERSIST");
-    let at_ms = unit.map(|unit| args.bytes().and_then(|_| unit.parse(cx, &mut args))).transpose()?; let fields = fields(args, 1, USUAL)?;
+    let at_ms =
+        unit.map(|unit| args.bytes().and_then(|_| unit.parse(cx, &mut args))).transpose()?;
+    let fields = fields(args, 1, USUAL)?;
     expire_named(cx, key, fields.iter().copied())?;
     cx.reply.array(fields.len());
     match at_ms {
