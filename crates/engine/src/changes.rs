@@ -45,6 +45,9 @@ impl Context {
         self.settle_notes();
         self.changed_without_key();
         self.touch(key.bytes());
+        if !self.trackers.is_empty() {
+            self.invalidate(key.bytes(), Some(self.client.id));
+        }
         self.notify(class, name, key.bytes());
         if class.intersects(Event::DRAINING) && self.remove_if_drained(key) {
             self.notify(Event::GENERIC, "del", key.bytes());
@@ -165,6 +168,7 @@ impl Context {
     /// Reports a key that the server removed by itself.
     pub(crate) fn announce_removal(&mut self, key: Key, class: Event, name: &str) {
         self.touch(key.bytes());
+        self.invalidate(key.bytes(), None);
         self.notify(class, name, key.bytes());
         self.effects.push(
             self.db.selected,
@@ -208,6 +212,9 @@ impl Context {
     pub fn drop_slots(&mut self, slots: &[RangeInclusive<u16>]) -> usize {
         self.touch_database(0, |key| slots.iter().any(|range| range.contains(&key.slot())));
         let dropped = self.db.keyspace.drop_slots(0, slots);
+        if dropped > 0 {
+            self.invalidate_everything();
+        }
         self.stats.changes += dropped as u64;
         dropped
     }
@@ -217,6 +224,7 @@ impl Context {
         let indexes = 0..self.db.keyspace.databases().len();
         indexes.clone().for_each(|index| self.touch_database(index, |_| true));
         self.db.keyspace.replace_data(loaded);
+        self.invalidate_everything();
         indexes.for_each(|index| self.touch_database(index, |_| true));
     }
 }

@@ -1,13 +1,16 @@
 //! What the engine knows of each connection.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 use bitflags::bitflags;
 use redoubt_resp::Reply;
 use redoubt_store::UnixMillis;
 
+use crate::acl::User;
 use crate::command::Registered;
 use crate::commands::Transaction;
+use crate::tracking::Tracking;
 use crate::waiting::Wait;
 
 /// Names one client, and no other after it has gone.
@@ -33,7 +36,7 @@ pub enum ClientKind {
 
 bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct ClientFlags: u16 {
+    pub struct ClientFlags: u32 {
         const AUTHENTICATED = 1;
         /// Sent READONLY.
         const READS_FROM_REPLICA = 1 << 1;
@@ -52,6 +55,11 @@ bitflags! {
         const PENDING = 1 << 12;
         /// Sent ASKING just now.
         const ASKING_NEXT = 1 << 13;
+        /// Its user may not do everything.
+        const RESTRICTED = 1 << 14;
+        /// Sent CLIENT CACHING, which lasts as ASKING does.
+        const CACHING = 1 << 15;
+        const CACHING_NEXT = 1 << 16;
     }
 }
 
@@ -78,6 +86,9 @@ pub struct Client {
     pub(crate) transaction: Option<Transaction>,
     pub(crate) wait: Option<Box<Wait>>,
     pub(crate) subscription_count: usize,
+    pub(crate) tracking: Option<Box<Tracking>>,
+    /// A primary and an AOF have none, and may do anything.
+    pub(crate) user: Option<Rc<User>>,
     /// Messages for this client that its own command caused. They follow that command's reply.
     pub(crate) held_pushes: Vec<u8>,
     /// Unparsed input, as the host last reported it.
@@ -117,11 +128,20 @@ impl Client {
     }
 
     pub fn memory_bytes(&self) -> usize {
+        let name_bytes = |name: &Vec<u8>| size_of::<Vec<u8>>() + name.len();
         size_of::<Client>()
             + self.input_bytes
             + self.queued_bytes()
             + self.reply.bytes.capacity()
             + self.output_bytes
+            + self.subscriptions.iter().flatten().map(name_bytes).sum::<usize>()
+            + self.watched.iter().map(|(_, key)| name_bytes(key)).sum::<usize>()
+            + self
+                .tracking
+                .iter()
+                .flat_map(|tracking| &tracking.prefixes)
+                .map(name_bytes)
+                .sum::<usize>()
     }
 
     pub fn is_in_transaction(&self) -> bool {

@@ -6,15 +6,19 @@ use std::sync::Arc;
 use redoubt_resp::{Reply, Request};
 use redoubt_store::{Garbage, Keyspace, UnixMillis};
 
+use crate::acl::{Acl, User};
 use crate::command::{CommandTable, Registered};
 use crate::config::Config;
 use crate::dispatch::Outcome;
 use crate::eviction::Eviction;
 use crate::expiry::ExpiryCycle;
 use crate::key_index::KeyIndex;
+use crate::latency::DelaysByEvent;
 use crate::pause::Pauses;
 use crate::pubsub::Subscribers;
+use crate::script::Scripts;
 use crate::slowlog::Slowlog;
+use crate::tracking::Trackers;
 use crate::waiting::Waiting;
 use crate::{
     Client, ClientFlags, ClientId, ClientKind, Clients, Db, Effects, Error, Peer, Result, Stats,
@@ -27,6 +31,10 @@ pub trait Host: Any {
 
     /// A client has published a message, which in a cluster must reach other nodes.
     fn broadcast(&mut self, channel: &[u8], message: &[u8], sharded: bool);
+
+    /// A script is overdue, and no client is entered. A host with other clients serves them once,
+    /// without waiting, so that they are told BUSY and can end it.
+    fn serve_while_busy(&mut self, _: &mut Context) {}
 }
 
 #[derive(Clone, Copy)]
@@ -68,6 +76,8 @@ pub struct Status {
     pub payload_checksums_off: bool,
     /// FLUSHALL has run. The host clears this when it has acted on it.
     pub was_emptied: bool,
+    /// A command from the primary or the AOF has failed, and `propagation-error-behavior` says to stop.
+    pub must_stop: bool,
 }
 
 pub struct Context {
@@ -84,6 +94,9 @@ pub struct Context {
     pub effects: Effects,
     pub commands: &'static CommandTable,
     pub random: fastrand::Rng,
+    pub acl: Acl,
+    pub scripts: Scripts,
+    pub trackers: Trackers,
     /// The slot of the running command's keys, in a cluster.
     pub slot: Option<u16>,
     pub(crate) outcome: Outcome,
@@ -91,6 +104,9 @@ pub struct Context {
     pub(crate) nesting: u32,
     /// Some rare condition holds, so commands need the full set of checks.
     pub(crate) guarded: bool,
+    /// Memory was over its limit, with nothing to evict, when the running command was admitted.
+    pub(crate) is_out_of_memory: bool,
+    pub(crate) delays: DelaysByEvent,
     pub(crate) watchers: KeyIndex<Vec<ClientId>>,
     pub(crate) waiting: Waiting,
     pub(crate) pauses: Pauses,
@@ -103,7 +119,7 @@ pub struct Context {
     pub(crate) garbage_token: Arc<()>,
     /// The blank client, while a real one is entered.
     blank: Option<Box<Client>>,
-    stopwatch: fn() -> u64,
+    pub(crate) stopwatch: fn() -> u64,
     /// The stopwatch's last reading.
     pub(crate) nanos: u64,
     unix_nanos_at_zero: u64,
@@ -123,6 +139,11 @@ impl Context {
             reply: Reply::default(),
             client: Box::default(),
             clients: Clients::default(),
+            acl: Acl::new(User::initial_default(commands, &config)),
+            scripts: Scripts::default(),
+            trackers: Trackers::default(),
+            is_out_of_memory: false,
+            delays: DelaysByEvent::new(),
             config,
             status: Status::default(),
             stats: Stats::new(commands),
@@ -158,7 +179,9 @@ impl Context {
             || *loading
             || write_refusal.is_some()
             || self.config.maxmemory > 0
-            || self.paused().is_some();
+            || self.paused().is_some()
+            || self.is_busy();
+        self.is_out_of_memory &= self.config.maxmemory > 0;
         self.db.removes_expired = *role == Role::Primary && !loading && self.paused().is_none();
         self.db.configure(&self.config);
     }
@@ -200,15 +223,18 @@ impl Context {
             last_active: self.now(),
             ..Client::default()
         };
-        client.flags.set(
-            ClientFlags::AUTHENTICATED,
-            client.must_be_obeyed() || !self.requires_authentication(),
-        );
+        Context::log_out(&self.acl, &mut client);
         self.clients.add(client)
     }
 
-    pub fn requires_authentication(&self) -> bool {
-        !self.config.requirepass.is_empty()
+    /// The error for a command that may not run while a script does.
+    pub fn busy_error(&self) -> Option<Error> {
+        self.scripts.running.as_ref().map(|running| running.busy_error())
+    }
+
+    /// Whether a script is overdue, so that other clients are told BUSY.
+    pub fn is_busy(&self) -> bool {
+        self.scripts.running.as_ref().is_some_and(|running| running.overdue.is_some())
     }
 
     /// Forgets a client that is not entered.
@@ -303,6 +329,10 @@ impl Context {
             .then(|| Box::new((keyspace.take_garbage(), self.garbage_token.clone())) as Garbage)
     }
 
+    pub(crate) fn free_later(&mut self, large: impl Send + 'static) {
+        self.db.keyspace.add_garbage(Box::new(large));
+    }
+
     /// How many lots of garbage have yet to be freed.
     pub fn garbage_pending(&self) -> usize {
         usize::from(self.db.keyspace.has_garbage()) + Arc::strong_count(&self.garbage_token) - 1
@@ -310,7 +340,7 @@ impl Context {
 
     /// Whether something has come up since the last tick that the host must not sleep on.
     pub fn needs_tick(&self) -> bool {
-        self.clients.need_attention() || self.waiting.has_work()
+        self.clients.need_attention() || self.waiting.has_work() || self.trackers.has_news()
     }
 
     /// Does timed work: time-outs, and a slice each of expiry, eviction and tidying. Call it once a
@@ -318,7 +348,10 @@ impl Context {
     pub fn tick(&mut self, host: &mut dyn Host) -> UnixMillis {
         let pause_ends = self.end_lapsed_pauses();
         let next_timeout = self.serve_waiting(host);
-        let more = self.expire_slice() | self.evict_in_background() | self.db.keyspace.tidy();
+        let more = self.timed("expire-cycle", Context::expire_slice)
+            | self.timed("eviction-cycle", Context::evict_in_background)
+            | self.db.keyspace.tidy()
+            | (!self.trackers.is_empty() && self.tend_trackers());
         if more {
             self.now()
         } else {

@@ -5,11 +5,14 @@ use std::fmt::Write;
 use redoubt_resp::{Request, words};
 use redoubt_store::{Key, slot_of};
 
+use crate::acl::Place;
 use crate::command::keys::Access;
 use crate::command::{
-    ADMIN, Flags, GROWS, Handler, LOADING_OK, MAY_REPLICATE, NO_AUTH, NO_MULTI, NOT_QUEUED,
-    PROTECTED, Registered, SECRET, STALE_OK, WHEN_SUBSCRIBED, WRITE,
+    ADMIN, BUSY_OK, FAST, Flags, GROWS, Handler, LOADING_OK, MAY_REPLICATE, NO_AUTH, NO_MULTI,
+    NOT_QUEUED, PROTECTED, READ, RUNS_SCRIPTS, Registered, SECRET, STALE_OK, WHEN_SUBSCRIBED,
+    WRITE,
 };
+use crate::config::OnBadEffect;
 use crate::{
     Admission, Args, ClientFlags, ClientKind, Context, Error, Host, Paused, Result, Role, Routing,
 };
@@ -34,7 +37,8 @@ const ONE_SHOT: ClientFlags = ClientFlags::REPLIES_OFF
     .union(ClientFlags::SKIP_REPLY)
     .union(ClientFlags::SKIP_NEXT_REPLY)
     .union(ClientFlags::ASKING)
-    .union(ClientFlags::ASKING_NEXT);
+    .union(ClientFlags::ASKING_NEXT)
+    .union(ClientFlags::CACHING);
 
 impl Context {
     #[inline]
@@ -67,7 +71,7 @@ impl Context {
         self.client.last_active = self.now();
         if !request.is_empty() {
             self.dispatch(host, request, prepared);
-            if self.waiting.has_ready_keys() {
+            if self.waiting.has_ready_keys() && !self.scripts.is_running() {
                 self.serve_ready_keys(host);
             }
         }
@@ -81,12 +85,14 @@ impl Context {
         match self.admit(host, request, prepared) {
             Ok((_, Admission::Later)) => return self.postpone(request),
             Ok((command, _)) if self.client.transaction.is_some() && !command.has(NOT_QUEUED) => {
-                self.enqueue(command, request);
+                self.enqueue(command, self.flags_of(command, request), request);
             }
             Ok((command, _)) => self.call(host, command, request, prepared),
             Err(error) => self.reject(prepared.command, error),
         }
-        self.effects.end_unit();
+        if !self.scripts.is_running() {
+            self.effects.end_unit();
+        }
         let client = &self.client;
         if client.kind != ClientKind::Normal
             || client.flags.intersects(ONE_SHOT)
@@ -105,10 +111,16 @@ impl Context {
         self.reply.bytes.append(&mut client.held_pushes);
         if client.wait.is_none() {
             let was = client.flags;
-            client.flags -= ClientFlags::SKIP_NEXT_REPLY | ClientFlags::ASKING_NEXT;
+            client.flags -= ClientFlags::SKIP_NEXT_REPLY;
             client.flags.set(ClientFlags::SKIP_REPLY, was.contains(ClientFlags::SKIP_NEXT_REPLY));
-            let lasts = was.contains(ClientFlags::ASKING) && client.transaction.is_some();
-            client.flags.set(ClientFlags::ASKING, lasts || was.contains(ClientFlags::ASKING_NEXT));
+            for (flag, fresh) in [
+                (ClientFlags::ASKING, ClientFlags::ASKING_NEXT),
+                (ClientFlags::CACHING, ClientFlags::CACHING_NEXT),
+            ] {
+                let lasts = was.contains(flag) && client.transaction.is_some();
+                client.flags.set(flag, lasts || was.contains(fresh));
+                client.flags -= fresh;
+            }
         }
     }
 
@@ -140,9 +152,15 @@ impl Context {
                 "DEBUG command not allowed. Set enable-debug-command to yes or local in the configuration, and restart the server.",
             ));
         }
-        let mut flags = command.flags;
+        let in_transaction = self.client.transaction.is_some();
+        self.check_permissions(
+            command,
+            request,
+            if in_transaction { Place::Transaction } else { Place::TopLevel },
+        )?;
+        let mut flags = self.flags_of(command, request);
         if let Some(transaction) = &self.client.transaction {
-            flags = transaction.flags_for(command);
+            flags = transaction.flags_for(command, flags);
             if command.has(NO_MULTI) {
                 return Err(Error::new("Command not allowed inside a transaction"));
             }
@@ -162,11 +180,28 @@ impl Context {
         Ok((command, if self.guarded { self.admit_guarded(flags)? } else { Admission::Now }))
     }
 
+    #[inline]
+    fn flags_of(&self, command: &Registered, request: Request) -> Flags {
+        if command.has(RUNS_SCRIPTS) {
+            self.script_command_flags(command, request)
+        } else {
+            command.flags
+        }
+    }
+
     fn admit_guarded(&mut self, flags: Flags) -> Result<Admission> {
+        if let Some(running) = &self.scripts.running {
+            return if flags & BUSY_OK == 0 {
+                Err(running.busy_error())
+            } else {
+                Ok(Admission::Now)
+            };
+        }
         if self.status.loading && flags & LOADING_OK == 0 {
             return Err(Error::LOADING);
         }
-        if !self.make_room() && flags & GROWS != 0 {
+        self.is_out_of_memory = !self.make_room();
+        if self.is_out_of_memory && flags & GROWS != 0 {
             return Err(Error::OUT_OF_MEMORY);
         }
         self.check_role(flags)?;
@@ -219,7 +254,7 @@ impl Context {
     }
 
     #[inline]
-    fn slot_of_request(
+    pub(crate) fn slot_of_request(
         &self,
         command: &Registered,
         request: Request,
@@ -283,6 +318,12 @@ impl Context {
     pub fn reply_error(&mut self, error: &Error) {
         if self.client.must_be_obeyed() {
             self.stats.unexpected_errors += 1;
+            self.status.must_stop |=
+                match (self.config.propagation_error_behavior, self.client.kind) {
+                    (OnBadEffect::Ignore, _) => false,
+                    (_, ClientKind::Primary) => self.config.replica_read_only,
+                    (policy, _) => policy == OnBadEffect::Stop,
+                };
             let name =
                 self.client.last_command.map_or("an unknown command", |command| &command.full_name);
             tracing::warn!(
@@ -329,18 +370,29 @@ impl Context {
         let stats = &mut self.stats.commands[command.id];
         stats.calls += 1;
         stats.nanos += nanos;
+        if self.config.latency_tracking {
+            stats.times.record(nanos);
+        }
+        self.note_delay(if command.has(FAST) { "fast-command" } else { "command" }, nanos);
+        if self.client.tracking.is_some() && command.flags & (READ | RUNS_SCRIPTS) == READ {
+            self.remember_reads(command, request);
+        }
         if nanos >= (self.config.slowlog_log_slower_than as u64).saturating_mul(1000) {
             self.log_slow(command, request, nanos);
         }
-        if !self.monitors.is_empty() && !command.has(ADMIN) {
+        // A script is shown before it runs.
+        let is_shown_now = || !command.has(RUNS_SCRIPTS) || command.declared.name == "exec";
+        if !self.monitors.is_empty() && !command.has(ADMIN) && is_shown_now() {
             self.tell_monitors(command, request);
         }
     }
 
     #[cold]
-    fn tell_monitors(&mut self, command: &Registered, request: Request) {
+    pub(crate) fn tell_monitors(&mut self, command: &Registered, request: Request) {
         let micros = self.unix_nanos() / 1000;
-        let (database, address) = (self.db.selected, &self.client.peer.address);
+        let is_scripted = self.scripts.is_running() && !command.has(BUSY_OK);
+        let address = if is_scripted { "lua" } else { &self.client.peer.address };
+        let database = self.db.selected;
         let mut line =
             format!("{}.{:06} [{database} {address}]", micros / 1_000_000, micros % 1_000_000);
         for word in shown_words(command, request) {

@@ -4,6 +4,23 @@ use std::ops::Range;
 
 use redoubt_resp::encode_request;
 
+/// Where an effect goes. A published message, for one, goes only to replicas.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Audience {
+    pub aof: bool,
+    pub replicas: bool,
+}
+
+impl Audience {
+    pub const ALL: Audience = Audience { aof: true, replicas: true };
+}
+
+impl Default for Audience {
+    fn default() -> Audience {
+        Audience::ALL
+    }
+}
+
 /// One encoded command.
 #[derive(Clone, Copy, Debug)]
 pub struct Effect<'a> {
@@ -12,8 +29,7 @@ pub struct Effect<'a> {
     pub database: Option<usize>,
     /// The slot of its keys, in a cluster.
     pub slot: Option<u16>,
-    /// A published message, which replicas get and the AOF does not.
-    pub is_message: bool,
+    pub audience: Audience,
 }
 
 impl Effect<'_> {
@@ -36,13 +52,15 @@ struct Stored {
     bytes: Range<usize>,
     database: Option<u32>,
     slot: Option<u16>,
-    is_message: bool,
+    audience: Audience,
 }
 
 #[derive(Default)]
 pub struct Effects {
     /// The host sets this while anything reads the effects.
     pub wanted: bool,
+    /// A script can narrow it.
+    pub(crate) audience: Audience,
     bytes: Vec<u8>,
     stored: Vec<Stored>,
     /// The effects from here on belong to a command that has not ended.
@@ -61,14 +79,14 @@ impl Effects {
             let start = self.bytes.len();
             encode_request(&mut self.bytes, words);
             let (bytes, database) = (start..self.bytes.len(), Some(database as u32));
-            self.stored.push(Stored { bytes, database, slot, is_message: false });
+            self.stored.push(Stored { bytes, database, slot, audience: self.audience });
         }
     }
 
     pub(crate) fn push_message(&mut self, database: usize, words: [&[u8]; 3]) {
         self.push(database, None, words);
         if let Some(last) = self.stored.last_mut().filter(|_| self.wanted) {
-            last.is_message = true;
+            last.audience.aof = false;
         }
     }
 
@@ -84,13 +102,16 @@ impl Effects {
     fn wrap_unit(&mut self) {
         let unit = &self.stored[self.unit_start..];
         let slot = unit.iter().find_map(|effect| effect.slot);
-        let is_message = unit.iter().all(|effect| effect.is_message);
+        let audience = Audience {
+            aof: unit.iter().any(|effect| effect.audience.aof),
+            replicas: unit.iter().any(|effect| effect.audience.replicas),
+        };
         for (word, index) in [("EXEC", self.stored.len()), ("MULTI", self.unit_start)] {
             let start = self.bytes.len();
             encode_request(&mut self.bytes, [word]);
             self.stored.insert(
                 index,
-                Stored { bytes: start..self.bytes.len(), database: None, slot, is_message },
+                Stored { bytes: start..self.bytes.len(), database: None, slot, audience },
             );
         }
     }
@@ -106,12 +127,12 @@ impl Effects {
     /// Hands over the effects of all commands that have ended, in order.
     pub fn drain(&mut self, mut take: impl FnMut(Effect)) {
         const KEPT_CAPACITY_BYTES: usize = 1 << 20;
-        for Stored { bytes, database, slot, is_message } in self.stored.drain(..self.unit_start) {
+        for Stored { bytes, database, slot, audience } in self.stored.drain(..self.unit_start) {
             take(Effect {
                 bytes: &self.bytes[bytes],
                 database: database.map(|index| index as usize),
                 slot,
-                is_message,
+                audience,
             });
         }
         self.unit_start = 0;

@@ -43,6 +43,21 @@ impl Error {
         Error(Cow::Owned(format!("{code} {message}")))
     }
 
+    /// `text` starts with its code.
+    pub fn whole(text: String) -> Error {
+        Error(Cow::Owned(text))
+    }
+
+    /// Too many arguments for a subcommand.
+    pub fn subcommand_arity(request: redoubt_resp::Request) -> Error {
+        let [parent, name] =
+            [0, 1].map(|index| Error::excerpt(request.get(index).unwrap_or_default()));
+        Error::new(format_args!(
+            "unknown subcommand or wrong number of arguments for '{name}'. Try {} HELP.",
+            parent.to_uppercase()
+        ))
+    }
+
     pub fn arity(command: &str) -> Error {
         Error::new(format_args!("wrong number of arguments for '{command}' command"))
     }

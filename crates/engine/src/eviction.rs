@@ -62,7 +62,10 @@ impl Context {
 
     /// Returns whether there is more to evict.
     pub(crate) fn evict_in_background(&mut self) -> bool {
-        self.eviction.unfinished && self.make_room() && self.eviction.unfinished
+        if self.eviction.unfinished {
+            self.make_room();
+        }
+        self.eviction.unfinished
     }
 
     fn evict_one(&mut self) -> bool {

@@ -1,8 +1,9 @@
-//! The command table, client state, transactions, blocking and pub/sub.
+//! The command table, client state, transactions, scripts, blocking, pub/sub and ACL.
 //!
 //! The engine has no sockets, files or clock of its own. A [`Host`] gives it requests and the time,
 //! and takes replies and the [`Effects`] of writes.
 
+pub mod acl;
 mod args;
 mod changes;
 mod client;
@@ -19,10 +20,13 @@ mod expiry;
 mod extended;
 pub mod glob;
 mod key_index;
+mod latency;
 mod pause;
 mod pubsub;
+mod script;
 mod slowlog;
 mod stats;
+mod tracking;
 mod usage;
 mod waiting;
 
@@ -32,10 +36,11 @@ pub use client::{Client, ClientFlags, ClientId, ClientKind, Clients, Peer};
 pub use context::{Admission, Context, Host, Role, Routing, Status};
 pub use db::Db;
 pub use dispatch::Prepared;
-pub use effects::{Effect, Effects};
+pub use effects::{Audience, Effect, Effects};
 pub use error::{Error, Result};
 pub use pause::{PauseReason, Paused};
 pub use pubsub::ChannelKind;
+pub use script::Functions;
 pub use stats::{CommandStats, Stats};
 pub use usage::Usage;
 pub use waiting::Block;

@@ -4,17 +4,19 @@ use std::collections::BTreeMap;
 
 use crate::Context;
 use crate::command::CommandTable;
+use crate::latency::Histogram;
 
 /// Scripts can invent error codes, so only so many are counted apart.
 const MAX_ERROR_CODES: usize = 128;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct CommandStats {
     pub calls: u64,
     pub nanos: u64,
     /// Refused before it ran.
     pub rejected: u64,
     pub failed: u64,
+    pub times: Histogram,
 }
 
 #[derive(Debug, Default)]
@@ -54,6 +56,7 @@ impl Stats {
 impl Context {
     pub fn reset_stats(&mut self) {
         self.stats = Stats { changes: self.stats.changes, ..Stats::new(self.commands) };
+        self.acl.log.counts = Default::default();
         self.db.hits.set(0);
         self.db.misses.set(0);
     }

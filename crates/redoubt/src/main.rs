@@ -11,6 +11,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::{Parser, ValueEnum};
 use redoubt_operator::{kubernetes, local};
+use redoubt_server::check;
 
 /// A Redis-compatible server, and the Kubernetes operator that runs it.
 #[derive(Parser)]
@@ -50,6 +51,17 @@ enum Command {
     /// Send a command or open a prompt, following cluster redirects
     #[command(disable_help_flag = true)]
     Cli(cli::Options),
+    /// Verify an RDB or an AOF, or repair an AOF
+    Check {
+        /// An RDB, an AOF, an AOF's manifest, or its folder
+        file: PathBuf,
+        /// Cut an AOF where its damage begins, and keep the rest in a file beside it
+        #[arg(long)]
+        fix: bool,
+        /// Cut an AOF after this Unix time in the same way (it needs aof-timestamp-enabled)
+        #[arg(long, value_name = "SECONDS", conflicts_with = "fix")]
+        truncate_to_timestamp: Option<i64>,
+    },
     /// Write the files that are made from the source into a checkout
     #[command(hide = true)]
     Generate { root: PathBuf },
@@ -62,12 +74,14 @@ enum LogFormat {
 }
 
 fn main() -> ExitCode {
-    let args: Vec<OsString> = std::env::args_os().collect();
+    let mut args: Vec<OsString> = std::env::args_os().collect();
+    match args.first().and_then(|program| Path::new(program).file_name()?.to_str()) {
+        Some("redis-server") => args.insert(1, "server".into()),
+        Some("redis-check-aof" | "redis-check-rdb") => args.insert(1, "check".into()),
+        _ => {}
+    }
     // The server reads its own arguments, since any directive is an option.
     match &args[..] {
-        [program, rest @ ..] if Path::new(program).file_name() == Some("redis-server".as_ref()) => {
-            redoubt_server::run(rest.to_vec())
-        }
         [_, command, rest @ ..] if command == "server" => redoubt_server::run(rest.to_vec()),
         _ => run(Command::parse_from(args)).unwrap_or_else(|error| {
             eprintln!("redoubt: {error:#}");
@@ -91,6 +105,9 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Local { manifest, dir, port } => {
             let program = std::env::current_exe().context("cannot find this program's own file")?;
             local::run(local::Options { manifest, dir, first_port: port, program })?;
+        }
+        Command::Check { file, fix, truncate_to_timestamp: until } => {
+            check::run(&check::Options { path: file, fix, until })?;
         }
         Command::Generate { root } => generate::write(&root)?,
     }

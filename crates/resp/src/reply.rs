@@ -114,12 +114,17 @@ impl Reply {
 
     /// Text meant for people, which RESP3 clients print as it is.
     pub fn verbatim(&mut self, text: &str) {
+        self.verbatim_as(b"txt", text.as_bytes());
+    }
+
+    /// The format is cut or padded to three bytes.
+    pub fn verbatim_as(&mut self, format: &[u8], text: &[u8]) {
         if !self.is_resp3() {
             return self.bulk(text);
         }
         write_header(&mut self.bytes, b'=', text.len() + 4);
-        self.bytes.extend_from_slice(b"txt");
-        write_line(&mut self.bytes, b':', text.as_bytes());
+        self.bytes.extend(format.iter().chain(b"   ").take(3));
+        write_line(&mut self.bytes, b':', text);
     }
 
     pub fn double(&mut self, value: f64) {

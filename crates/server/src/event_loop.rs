@@ -3,13 +3,12 @@
 //! A turn reads every ready connection and runs its requests, does a slice of background work,
 //! writes the AOF, feeds the replicas, and only then writes each connection's replies, once.
 
+use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result, ensure};
 use mio::{Events, Poll, Token, Waker};
-use redoubt_engine::config::Config;
 use redoubt_engine::{ClientId, ClientKind, Context};
 use redoubt_replication::HistoryId;
 use redoubt_store::allocator;
@@ -18,13 +17,15 @@ use signal_hook_mio::v1_0::Signals;
 use tracing::{debug, warn};
 
 use crate::background::Background;
+use crate::busy::Busy;
 use crate::cluster::Member;
-use crate::net::{self, Connection, Connections, InputPool, Listeners, Socket};
+use crate::net::{self, Connection, Connections, InputPool, Listeners, Socket, Tls};
 use crate::node::{Node, Traffic};
 use crate::persistence::Persistence;
 use crate::replication::Replication;
 use crate::replies::Replies;
 use crate::requests::Batch;
+use crate::settings::Settings;
 use crate::shutdown::Shutdown;
 use crate::{commands, process};
 
@@ -36,30 +37,38 @@ const PROTECTED_MODE_REFUSAL: &[u8] = b"-DENIED This server is in protected mode
     protected-mode to no.\r\n";
 
 pub struct Server {
-    pub cx: Context,
+    pub cx: Box<Context>,
     pub node: Node,
     pub connections: Connections,
     pub pool: InputPool,
     pub batch: Batch,
     pub replies: Replies,
     /// Connections that may have input to read or to run.
-    pub scheduled: Vec<ClientId>,
-    poll: Poll,
+    pub scheduled: VecDeque<ClientId>,
+    pub busy: Busy,
+    pub bytes_at_client_eviction: usize,
+    pub poll: Poll,
+    pub may_accept: bool,
     signals: Signals,
-    may_accept: bool,
+    may_have_signals: bool,
     last_chores: i64,
     chore_rounds: u64,
 }
 
 impl Server {
-    pub fn start(config: Config, config_file: Option<PathBuf>) -> Result<Server> {
+    pub fn start(settings: Settings) -> Result<Server> {
+        let Settings { config, file: config_file, commands, users } = settings;
+        let tls = Tls::load(&config).context("Failed to configure TLS")?;
         let poll = Poll::new()?;
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         poll.registry().register(&mut signals, net::SIGNALS, mio::Interest::READABLE)?;
         let listeners = Listeners::open(&config, poll.registry().try_clone()?)?;
         let seed = getrandom::u64()
             .map_err(|error| anyhow::anyhow!("There is no random source: {error}"))?;
-        let mut cx = Context::new(config, commands::table(), seed, process::stopwatch);
+        let mut cx = Box::new(Context::new(config, commands, seed, process::stopwatch));
+        let users =
+            if cx.config.aclfile.is_empty() { users } else { commands::read_acl_file(&cx)? };
+        cx.replace_users(users);
         cx.set_time(process::unix_nanos());
         let background = Background::new(Waker::new(poll.registry(), net::WAKER)?)?;
         let cluster = match cx.config.cluster_enabled {
@@ -75,6 +84,7 @@ impl Server {
             migrate_targets: Default::default(),
             shutdown: Shutdown::default(),
             listeners,
+            tls,
             background,
             traffic: Traffic::default(),
             config_file,
@@ -96,8 +106,11 @@ impl Server {
             batch,
             replies,
             scheduled,
+            busy: Busy::default(),
+            bytes_at_client_eviction: 0,
             poll,
             signals,
+            may_have_signals: false,
             may_accept,
             last_chores,
             chore_rounds,
@@ -124,15 +137,11 @@ impl Server {
     }
 
     #[inline]
-    fn note(&mut self, event: &mio::event::Event) {
+    pub fn note(&mut self, event: &mio::event::Event) {
         match event.token() {
             net::WAKER => {}
             net::LISTENERS => self.may_accept = true,
-            net::SIGNALS => {
-                for signal in self.signals.pending().filter(|signal| *signal != SIGHUP) {
-                    self.node.on_signal(&mut self.cx, signal);
-                }
-            }
+            net::SIGNALS => self.may_have_signals = true,
             token if token >= net::BUS => {
                 if let Some(member) = &mut self.node.cluster {
                     member.bus.note(token);
@@ -159,13 +168,18 @@ impl Server {
         if let Some(connection) = self.connections.get(client)
             && !std::mem::replace(&mut connection.scheduled, true)
         {
-            self.scheduled.push(client);
+            self.scheduled.push_back(client);
         }
     }
 
     /// Returns the time of the next turn, unless an event comes sooner.
     fn turn(&mut self) -> Result<i64> {
         self.node.traffic.turns += 1;
+        if std::mem::take(&mut self.may_have_signals) {
+            for signal in self.signals.pending().filter(|signal| *signal != SIGHUP) {
+                self.node.on_signal(&mut self.cx, signal);
+            }
+        }
         // Before requests, so that a server with little to load is ready for its first one.
         let mut is_busy = self.node.drive_loading(&mut self.cx)?;
         self.node.hear_cluster(&mut self.cx);
@@ -178,13 +192,21 @@ impl Server {
             self.do_chores();
         }
         self.adopt_primary_link();
+        ensure!(
+            !self.cx.status.must_stop,
+            "Stopping as propagation-error-behavior says, because the data may now differ from its source"
+        );
+        // A postponed request may be a script.
+        let mut wake_at =
+            self.hosting(|cx, host| cx.tick(host)).min(self.last_chores + CHORES_INTERVAL_MS);
+        self.end_busy(None);
         let (node, cx) = (&mut self.node, &mut self.cx);
-        let mut wake_at = cx.tick(node).min(self.last_chores + CHORES_INTERVAL_MS);
         node.drain_effects(cx);
         is_busy |= node.drive_persistence(cx);
         wake_at = wake_at.min(node.drive_cluster(cx)).min(node.drive_replication(cx));
         is_busy |= self.feed_replicas();
         self.send_replies();
+        self.evict_clients(false);
         let (node, cx) = (&mut self.node, &mut self.cx);
         node.drive_shutdown(cx);
         cx.status.uncounted_bytes = node.replication.excess_bytes(cx)
@@ -193,7 +215,10 @@ impl Server {
         if let Some(garbage) = cx.take_garbage() {
             node.background.free(garbage);
         }
-        is_busy |= !self.scheduled.is_empty() || cx.needs_tick() || !cx.effects.is_empty();
+        is_busy |= self.may_have_signals
+            || !self.scheduled.is_empty()
+            || cx.needs_tick()
+            || !cx.effects.is_empty();
         Ok(if is_busy { 0 } else { wake_at })
     }
 
@@ -209,15 +234,16 @@ impl Server {
         node.replication_chores(cx);
         node.migrate_targets.close_idle(cx.now());
         node.update_status(cx);
+        self.evict_clients(true);
         if self.chore_rounds.is_multiple_of(10) {
             self.review_connections();
         }
     }
 
     /// Returns whether more are waiting.
-    fn accept_some(&mut self) -> bool {
+    pub fn accept_some(&mut self) -> bool {
         for _ in 0..ACCEPTS_PER_TURN {
-            match self.node.listeners.accept() {
+            match self.node.listeners.accept(self.node.tls.as_ref()) {
                 Ok(Some(socket)) => {
                     if let Err(error) = self.welcome(socket) {
                         debug!("A new connection failed: {error}");
@@ -241,7 +267,7 @@ impl Server {
         let refusal = if self.cx.clients.count() >= self.cx.config.maxclients {
             &b"-ERR max number of clients reached\r\n"[..]
         } else if self.cx.config.protected_mode
-            && !self.cx.requires_authentication()
+            && !self.cx.default_user_has_password()
             && !peer.is_local
         {
             PROTECTED_MODE_REFUSAL

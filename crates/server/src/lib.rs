@@ -3,6 +3,9 @@
 //! One thread owns the data and runs [`event_loop`]. Other threads only encode, load, sync and free.
 
 mod background;
+mod busy;
+pub mod check;
+mod client_eviction;
 mod cluster;
 mod commands;
 mod crash;
@@ -50,21 +53,22 @@ pub fn run(arguments: Vec<OsString>) -> ExitCode {
     }
 }
 
-fn serve(Settings { mut config, file }: Settings) -> anyhow::Result<()> {
+fn serve(mut settings: Settings) -> anyhow::Result<()> {
     redoubt_store::allocator::choose_data_thread();
+    let config = &mut settings.config;
     config.dir = process::enter_directory(&config.dir)
         .with_context(|| format!("Cannot use dir {:?}", config.dir))?;
-    log::start(&config)?;
+    log::start(config)?;
     if config.crash_log_enabled {
         crash::report_faults();
     }
-    let _pid_file = process::settle(&mut config)?;
+    let _pid_file = process::settle(config)?;
     tracing::info!(
         "Redoubt {VERSION} is starting. PID: {}, port: {}",
         std::process::id(),
         config.port
     );
-    let mut server = event_loop::Server::start(config, file)?;
+    let mut server = event_loop::Server::start(settings)?;
     let outcome = server.run();
     // The kernel frees a large keyspace far sooner than its destructor would.
     std::mem::forget(server);

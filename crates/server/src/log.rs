@@ -2,12 +2,14 @@
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::{fmt, process};
 
 use anyhow::Context as _;
-use redoubt_engine::config::{Config, LogLevel};
+use redoubt_engine::config::{Config, Facility, LogLevel};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::fmt::format::Writer;
@@ -16,6 +18,7 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
 static LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
+static SYSLOG: OnceLock<Syslog> = OnceLock::new();
 static IS_REPLICA: AtomicBool = AtomicBool::new(false);
 static GOES_TO_STDOUT: AtomicBool = AtomicBool::new(false);
 
@@ -32,6 +35,9 @@ pub fn start(config: &Config) -> anyhow::Result<()> {
         })
     };
     open().with_context(|| format!("Cannot open the logfile {:?}", config.logfile))?;
+    if config.syslog_enabled {
+        _ = SYSLOG.set(Syslog::new(config)?);
+    }
     let lines = tracing_subscriber::fmt::layer()
         .log_internal_errors(false)
         .event_format(RedisLine)
@@ -84,13 +90,37 @@ where
         context.format_fields(Writer::new(&mut message), event)?;
         let role = if IS_REPLICA.load(Relaxed) { 'S' } else { 'M' };
         let time = jiff::Timestamp::now().strftime("%d %b %Y %H:%M:%S%.3f");
-        let mark = level_and_mark(event.metadata().level()).1;
+        let (level, mark) = level_and_mark(event.metadata().level());
         // A client's text must not be able to start a line of its own.
-        writeln!(
-            line,
-            "{}:{role} {time} {mark} {}",
-            process::id(),
-            message.replace(char::is_control, " ")
-        )
+        let message = message.replace(char::is_control, " ");
+        if let Some(syslog) = SYSLOG.get() {
+            syslog.send(level, &message);
+        }
+        writeln!(line, "{}:{role} {time} {mark} {message}", process::id())
+    }
+}
+
+struct Syslog {
+    socket: UnixDatagram,
+    facility: u8,
+    ident: String,
+}
+
+impl Syslog {
+    fn new(config: &Config) -> io::Result<Syslog> {
+        let socket = UnixDatagram::unbound()?;
+        socket.set_nonblocking(true)?;
+        let facility = match config.syslog_facility {
+            Facility::User => 1,
+            local => 16 + local as u8,
+        };
+        Ok(Syslog { socket, facility, ident: config.syslog_ident.clone() })
+    }
+
+    /// A logger that is missing or slow loses the line, and stops nothing.
+    fn send(&self, level: LogLevel, message: &str) {
+        let priority = self.facility * 8 + 7 - level as u8;
+        let datagram = format!("<{priority}>{}[{}]: {message}", self.ident, process::id());
+        _ = self.socket.send_to(datagram.as_bytes(), "/dev/log");
     }
 }

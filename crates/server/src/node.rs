@@ -9,7 +9,8 @@ use redoubt_replication::HistoryId;
 use crate::background::Background;
 use crate::cluster::Member;
 use crate::commands::MigrateTargets;
-use crate::net::Listeners;
+use crate::event_loop::Server;
+use crate::net::{Listeners, Tls};
 use crate::persistence::Persistence;
 use crate::replication::Replication;
 use crate::shutdown::Shutdown;
@@ -21,6 +22,7 @@ pub struct Node {
     pub migrate_targets: MigrateTargets,
     pub shutdown: Shutdown,
     pub listeners: Listeners,
+    pub tls: Option<Tls>,
     pub background: Background,
     pub traffic: Traffic,
     pub config_file: Option<PathBuf>,
@@ -36,6 +38,7 @@ pub struct Node {
 pub struct Traffic {
     pub connections: u64,
     pub rejected_connections: u64,
+    pub evicted_clients: u64,
     pub input_bytes: u64,
     pub output_bytes: u64,
     pub replication_input_bytes: u64,
@@ -80,9 +83,12 @@ pub(crate) use on_node;
 
 impl Node {
     pub fn of(host: &mut dyn Host) -> &mut Node {
-        (host as &mut dyn Any)
-            .downcast_mut()
-            .expect("this server's commands are hosted by its node")
+        let host = host as &mut dyn Any;
+        let node = match host.is::<Server>() {
+            true => host.downcast_mut().map(|server: &mut Server| &mut server.node),
+            false => host.downcast_mut(),
+        };
+        node.expect("this server's commands are hosted by its node")
     }
 
     /// Hands the effects of finished commands to the AOF's buffer and to the replication stream.
@@ -95,6 +101,9 @@ impl Node {
             .as_mut()
             .map(|member| &mut member.transfers)
             .filter(|jobs| jobs.is_active());
+        if cx.config.aof_timestamp_enabled {
+            self.persistence.aof.stamp(cx.now() / 1000);
+        }
         cx.effects.drain(|effect| {
             self.persistence.aof.append(effect);
             self.replication.append(effect);

@@ -6,6 +6,7 @@
 use std::io;
 use std::ops::Range;
 
+use redoubt_engine::command::RUNS_SCRIPTS;
 use redoubt_engine::{ClientFlags, ClientId, ClientKind, Context, Error, Prepared};
 use redoubt_resp::{Limits, OwnedRequest, Parsed, Parser, ProtocolError, Request, Span};
 use tracing::{debug, warn};
@@ -53,6 +54,8 @@ impl Words {
 enum Stop {
     NeedsInput,
     BatchIsFull,
+    /// The batch ends with a request that may run a script.
+    AtScript,
     Malformed(ProtocolError),
 }
 
@@ -62,15 +65,15 @@ fn is_stranger(cx: &Context, flags: ClientFlags) -> bool {
 
 impl Server {
     pub fn serve_scheduled(&mut self) {
-        let count = self.scheduled.len();
-        for index in 0..count {
-            let client = self.scheduled[index];
-            if self.read(client) {
+        for _ in 0..self.scheduled.len() {
+            let Some(client) = self.scheduled.pop_front() else { break };
+            if self.cx.scripts.is_running() && self.node.replication.link_of(client).is_some() {
+                self.busy.deferred.push(client);
+            } else if self.read(client) {
                 self.take_requests(client);
             }
         }
         self.run_batch();
-        self.scheduled.drain(..count);
     }
 
     /// Returns whether the connection has input to run.
@@ -127,6 +130,7 @@ impl Server {
         loop {
             match self.parse(client) {
                 Stop::NeedsInput => return,
+                Stop::AtScript => self.run_batch_to_script(),
                 Stop::Malformed(error) if self.batch.requests.is_empty() => {
                     return self.refuse(client, error);
                 }
@@ -158,7 +162,7 @@ impl Server {
                 )
             }
         };
-        while state.is_ready() {
+        while state.is_ready() && !self.node.shutdown.is_complete() {
             if batch.requests.len() == BATCH_LEN {
                 return Stop::BatchIsFull;
             }
@@ -189,6 +193,12 @@ impl Server {
             cx.prefetch_bucket(state.database, &prepared);
             batch.requests.push(Queued { client, database: state.database, prepared, words, end });
             input.parsed = end;
+            // While a script runs, other connections may be read, so none may have requests here.
+            if prepared.command.is_some_and(|command| command.has(RUNS_SCRIPTS))
+                && state.kind == ClientKind::Normal
+            {
+                return Stop::AtScript;
+            }
         }
         let unparsed_bytes = input.bytes().len() - input.parsed;
         if unparsed_bytes + state.queued_bytes() > max_input_bytes
@@ -226,7 +236,50 @@ impl Server {
         });
     }
 
+    /// The script's connection is set aside meanwhile, since its request points into it.
+    fn run_batch_to_script(&mut self) {
+        let Some(last) = self.batch.requests.pop() else { return };
+        self.run_requests();
+        let spans = std::mem::take(&mut self.batch.spans);
+        if let Some(mut connection) = self.connections.remove(last.client) {
+            let input = &mut connection.input;
+            // If the client has begun to wait, the rest of its input has been given back.
+            if input.parsed == last.end {
+                self.hosting(|cx, server| {
+                    cx.enter(last.client);
+                    if cx.client.is_ready() && !server.node.shutdown.is_complete() {
+                        cx.read_stopwatch();
+                        cx.execute(
+                            server,
+                            last.words.request(input.bytes(), &spans),
+                            &last.prepared,
+                        );
+                        input.start = last.end;
+                        crate::replies::check_hard_limit(
+                            &mut server.node,
+                            cx,
+                            connection.output.len(),
+                        );
+                    }
+                    cx.leave();
+                });
+                input.parsed = input.start;
+                input.release(&mut self.pool);
+            }
+            self.connections.insert(connection);
+        }
+        self.batch.spans = spans;
+        self.run_batch();
+        self.end_busy(Some(last.client));
+    }
+
     fn run_batch(&mut self) {
+        self.run_requests();
+        self.batch.spans.clear();
+        self.batch.spans.shrink_to(1 << 16);
+    }
+
+    fn run_requests(&mut self) {
         let Server { cx, node, connections, batch, pool, .. } = self;
         batch
             .requests
@@ -262,8 +315,6 @@ impl Server {
             input.release(pool);
         }
         batch.requests.clear();
-        batch.spans.clear();
-        batch.spans.shrink_to(1 << 16);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Stopping: writes are paused until the replicas have them, and then the data goes to disk.
 //! If that fails, the server keeps running, because it may hold the only copy.
 
+use redoubt_engine::command::BUSY_OK;
 use redoubt_engine::command::prelude::*;
 use redoubt_engine::{ClientId, PauseReason, Paused};
 use signal_hook::consts::SIGINT;
@@ -15,7 +16,7 @@ pub static GROUP: Group = Group {
     commands: &[Command::hosted(
         "shutdown",
         -1,
-        ADMIN | NO_SCRIPT | LOADING_OK | STALE_OK | NO_MULTI,
+        ADMIN | NO_SCRIPT | LOADING_OK | STALE_OK | NO_MULTI | BUSY_OK,
         on_node!(shutdown),
     )
     .doc("[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Saves the data and stops the server.")],
@@ -70,6 +71,9 @@ fn shutdown(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
             _ => return Err(Error::SYNTAX),
         }
     }
+    if let Some(busy) = cx.busy_error() {
+        return if options.save == Some(false) { node.exit_during_script(cx) } else { Err(busy) };
+    }
     info!("User requested shutdown");
     node.shutdown.waiting_clients.push(cx.client.id);
     cx.wait_for_host();
@@ -81,10 +85,30 @@ impl Node {
     pub fn on_signal(&mut self, cx: &mut Context, signal: i32) {
         info!("Received {}, shutting down", if signal == SIGINT { "SIGINT" } else { "SIGTERM" });
         let is_repeated = signal == SIGINT && self.shutdown.pending.is_some();
+        let words = if signal == SIGINT {
+            &cx.config.shutdown_on_sigint
+        } else {
+            &cx.config.shutdown_on_sigterm
+        };
+        let has = |option: &str| words.iter().any(|word| word == option);
+        let (save, now) =
+            ((has("save") || has("nosave")).then_some(has("save")), is_repeated || has("now"));
         self.begin_shutdown(
             cx,
-            Options { now: is_repeated, hands_over: signal != SIGINT, ..Options::default() },
+            Options { save, now, force: has("force"), hands_over: signal != SIGINT },
         );
+    }
+
+    /// The script's writes have not reached the AOF, so the next start has none of them.
+    fn exit_during_script(&mut self, cx: &mut Context) -> ! {
+        self.drain_effects(cx);
+        if let Err(error) = self.sync_aof() {
+            warn!("The AOF lacks its last writes: {error}");
+        }
+        self.listeners.close();
+        _ = std::fs::remove_file(&cx.config.pidfile);
+        warn!("Redoubt is exiting in the middle of a script, bye bye");
+        std::process::exit(0)
     }
 
     fn begin_shutdown(&mut self, cx: &mut Context, options: Options) {

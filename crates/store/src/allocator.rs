@@ -31,6 +31,12 @@ pub fn used_bytes() -> usize {
     (BY_DATA_THREAD.0.load(Relaxed) + BY_OTHER_THREADS.0.load(Relaxed)).max(0) as usize
 }
 
+/// Gives the pages that are free back to the system.
+pub fn purge() {
+    // SAFETY: it may be called at any time, and touches no block that is in use.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}
+
 /// What a request for `size` bytes really takes: there are four size classes to each doubling.
 #[inline]
 pub fn rounded_size(size: usize) -> usize {

@@ -48,9 +48,13 @@ pub const SECRET: Flags = 1 << 15;
 
 /// Only for the clients that `enable-debug-command` allows.
 pub const PROTECTED: Flags = 1 << 16;
+/// It can run a script, during which the host may be asked to serve other clients.
+pub const RUNS_SCRIPTS: Flags = 1 << 17;
+/// Runs while another client's script is overdue.
+pub const BUSY_OK: Flags = 1 << 18;
 
 /// The flags that COMMAND reports, under Redis's names.
-pub const FLAG_NAMES: [(Flags, &str); 12] = [
+pub const FLAG_NAMES: [(Flags, &str); 13] = [
     (WRITE, "write"),
     (READ, "readonly"),
     (GROWS, "denyoom"),
@@ -63,6 +67,7 @@ pub const FLAG_NAMES: [(Flags, &str); 12] = [
     (FAST, "fast"),
     (NO_AUTH, "no_auth"),
     (NO_MULTI, "no_multi"),
+    (BUSY_OK, "allow_busy"),
 ];
 
 bitflags! {

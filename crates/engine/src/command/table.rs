@@ -20,6 +20,8 @@ pub struct Registered {
     pub id: usize,
     /// As in `get` or `client|list`.
     pub full_name: String,
+    /// What requests call it, in lower case. `rename-command` changes that.
+    called: Box<[u8]>,
     pub group: &'static str,
     pub categories: Category,
     pub subcommands: Vec<Registered>,
@@ -66,6 +68,7 @@ impl Registered {
             id,
             full_name: parent
                 .map_or(declared.name.into(), |parent| format!("{parent}|{}", declared.name)),
+            called: declared.name.as_bytes().into(),
             group: group.name,
             categories,
             subcommands: Vec::new(),
@@ -88,6 +91,10 @@ impl Registered {
         if arity < 0 { words >= arity.unsigned_abs() as usize } else { words == arity as usize }
     }
 
+    pub fn only_holds_subcommands(&self) -> bool {
+        !self.subcommands.is_empty() && !self.accepts(1)
+    }
+
     pub fn subcommand(&self, name: &[u8]) -> Option<&Registered> {
         self.subcommands
             .iter()
@@ -99,6 +106,26 @@ impl Registered {
         for spec in self.declared.keys {
             spec.for_each(request, |key| visit(key, spec.access));
         }
+    }
+
+    /// Like `for_each_key`, but narrows the access where the request's options decide it.
+    pub fn for_each_key_as_used<'a>(
+        &self,
+        request: Request<'a>,
+        mut visit: impl FnMut(&'a [u8], Access),
+    ) {
+        let has = |first: usize, options: &[&str]| {
+            let is_option =
+                |word: &[u8]| options.iter().any(|o| word.eq_ignore_ascii_case(o.as_bytes()));
+            request.iter().skip(first).any(is_option)
+        };
+        let used = match &self.full_name[..] {
+            "set" if has(3, &["GET", "IFEQ"]) => Some(Access::EDITS),
+            "set" => Some(Access::OVERWRITES),
+            "bitfield" if !has(2, &["SET", "INCRBY"]) => Some(Access::READS),
+            _ => None,
+        };
+        self.for_each_key(request, |key, declared| visit(key, used.unwrap_or(declared)));
     }
 }
 
@@ -112,6 +139,10 @@ pub struct CommandTable {
 impl CommandTable {
     /// The engine's commands and the host's. A table lasts as long as the process.
     pub fn build(hosted: &[&'static Group]) -> &'static CommandTable {
+        Box::leak(Box::new(CommandTable::new(hosted)))
+    }
+
+    pub fn new(hosted: &[&'static Group]) -> CommandTable {
         let mut commands: Vec<Registered> = Vec::new();
         let mut ids = 0..;
         let mut register = |parent, declared, group| {
@@ -141,15 +172,20 @@ impl CommandTable {
             }
         }
         commands.sort_by_key(|command| command.declared.name);
-        let mut buckets = Box::new([u16::MAX; BUCKETS]);
-        for (index, command) in commands.iter().enumerate() {
-            let mut bucket = bucket_of(command.declared.name.as_bytes());
-            while buckets[bucket] != u16::MAX {
-                bucket = (bucket + 1) % BUCKETS;
-            }
-            buckets[bucket] = index as u16;
+        CommandTable { buckets: index_by_name(&commands), commands, id_count: ids.start }
+    }
+
+    /// An empty new name takes the command away.
+    pub fn rename(&mut self, old: &[u8], new: &[u8]) -> Result<(), &'static str> {
+        let id = self.get(old).ok_or("No such command in rename-command")?.id;
+        if self.get(new).is_some_and(|taken| taken.id != id) {
+            return Err("Target command name already exists");
         }
-        Box::leak(Box::new(CommandTable { commands, buckets, id_count: ids.start }))
+        for command in self.commands.iter_mut().filter(|command| command.id == id) {
+            command.called = new.to_ascii_lowercase().into();
+        }
+        self.buckets = index_by_name(&self.commands);
+        Ok(())
     }
 
     #[inline]
@@ -157,7 +193,7 @@ impl CommandTable {
         let mut bucket = bucket_of(name);
         loop {
             let command = self.commands.get(self.buckets[bucket] as usize)?;
-            let known = command.declared.name.as_bytes();
+            let known = &command.called;
             if known.len() == name.len()
                 && name.iter().zip(known).all(|(a, b)| a.to_ascii_lowercase() == *b)
             {
@@ -180,7 +216,11 @@ impl CommandTable {
     /// Finds `get` or `client|list`.
     pub fn by_full_name(&self, name: &[u8]) -> Option<&Registered> {
         let mut parts = name.splitn(2, |&byte| byte == b'|');
-        let command = self.get(parts.next()?)?;
+        let first = parts.next()?;
+        let command = self
+            .commands
+            .iter()
+            .find(|known| first.eq_ignore_ascii_case(known.full_name.as_bytes()))?;
         parts.next().map_or(Some(command), |name| command.subcommand(name))
     }
 
@@ -199,6 +239,20 @@ impl CommandTable {
     pub fn id_count(&self) -> usize {
         self.id_count
     }
+}
+
+fn index_by_name(commands: &[Registered]) -> Box<[u16; BUCKETS]> {
+    let mut buckets = Box::new([u16::MAX; BUCKETS]);
+    for (index, command) in
+        commands.iter().enumerate().filter(|(_, command)| !command.called.is_empty())
+    {
+        let mut bucket = bucket_of(&command.called);
+        while buckets[bucket] != u16::MAX {
+            bucket = (bucket + 1) % BUCKETS;
+        }
+        buckets[bucket] = index as u16;
+    }
+    buckets
 }
 
 #[inline]

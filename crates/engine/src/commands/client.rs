@@ -2,6 +2,7 @@
 
 use crate::command::Flags;
 use crate::command::prelude::*;
+use crate::tracking::Mode;
 use crate::{Client, ClientFlags, ClientId, ClientKind, PauseReason, Paused, Timeout};
 
 const OWN: Flags = NO_SCRIPT | LOADING_OK | STALE_OK;
@@ -90,6 +91,12 @@ impl Context {
             (client.is_subscribed(), 'P'),
             (client.transaction.is_some(), 'x'),
             (client.is_waiting(), 'b'),
+            (client.tracking.is_some(), 't'),
+            (client.tracking.as_ref().is_some_and(|tracking| tracking.is_redirect_broken), 'R'),
+            (
+                client.tracking.as_ref().is_some_and(|tracking| tracking.mode == Mode::Broadcast),
+                'B',
+            ),
             (client.flags.contains(ClientFlags::WATCH_BROKEN), 'd'),
             (client.flags.contains(ClientFlags::CLOSE_AFTER_REPLY), 'c'),
             (client.flags.contains(ClientFlags::READS_FROM_REPLICA), 'r'),
@@ -107,7 +114,7 @@ impl Context {
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={database} sub={channels} psub={patterns} \
              ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={queued_bytes} \
-             rbs={} rbp=0 obl=0 oll=0 omem={} tot-mem={} events={} cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}",
+             rbs={} rbp=0 obl=0 oll=0 omem={} tot-mem={} events={} cmd={} user={} redir={} resp={} lib-name={} lib-ver={}",
             client.id.serial,
             client.peer.address,
             client.peer.local_address,
@@ -123,6 +130,8 @@ impl Context {
             client.memory_bytes(),
             if reply.bytes.is_empty() { "r" } else { "rw" },
             client.last_command.map_or("NULL", |command| &command.full_name),
+            Error::excerpt(client.user_name()),
+            super::tracking::redirection(client),
             if reply.is_resp3() { 3 } else { 2 },
             client.library_name,
             client.library_version,
@@ -206,7 +215,9 @@ fn kill_filter<'a>(cx: &Context, option: &str, args: &mut Args<'a>) -> Result<Fi
             Box::new(move |client| client.peer.local_address.as_bytes() == address)
         }
         "USER" => match args.bytes()? {
-            b"default" => Box::new(|_| true),
+            name if cx.acl.user(name).is_some() => {
+                Box::new(move |client| client.user_name() == name)
+            }
             name => {
                 return Err(Error::new(format_args!("No such user '{}'", Error::excerpt(name))));
             }

@@ -1,15 +1,14 @@
 //! What a client sends to set up or end its connection.
 
 use redoubt_resp::Protocol;
-use sha2::{Digest, Sha256};
 
 use super::client::label;
 use super::key::database_index;
 use crate::command::prelude::*;
-use crate::command::{Flags, NOT_QUEUED};
+use crate::command::{BUSY_OK, Flags, NOT_QUEUED};
 use crate::{ChannelKind, ClientFlags, ClientKind, REDIS_VERSION, Role};
 
-const GREETING: Flags = NO_SCRIPT | LOADING_OK | STALE_OK | FAST | NO_AUTH;
+const GREETING: Flags = NO_SCRIPT | LOADING_OK | STALE_OK | FAST | NO_AUTH | BUSY_OK;
 
 pub static GROUP: Group = Group {
     name: "connection",
@@ -61,25 +60,14 @@ fn select(cx: &mut Context, mut args: Args) -> Result<()> {
     Ok(())
 }
 
-fn log_in(cx: &mut Context, user: &[u8], password: &[u8]) -> Result<()> {
-    // Comparing digests keeps the time taken from telling how much of a guess was right.
-    let is_right = !cx.requires_authentication()
-        || Sha256::digest(password) == Sha256::digest(&cx.config.requirepass);
-    if user != b"default" || !is_right {
-        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    cx.client.flags.insert(ClientFlags::AUTHENTICATED);
-    Ok(())
-}
-
 fn auth(cx: &mut Context, mut args: Args) -> Result<()> {
     match args.len() {
-        1 if !cx.requires_authentication() => Err(Error::new(
+        1 if !cx.default_user_has_password() => Err(Error::new(
             "AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        1 => log_in(cx, b"default", args.bytes()?),
-        2 => log_in(cx, args.bytes()?, args.bytes()?),
+        1 => cx.log_in(b"default", args.bytes()?),
+        2 => cx.log_in(args.bytes()?, args.bytes()?),
         _ => Err(Error::SYNTAX),
     }?;
     cx.reply.ok();
@@ -110,7 +98,7 @@ fn hello(cx: &mut Context, mut args: Args) -> Result<()> {
         }
     }
     if let Some((user, password)) = credentials {
-        log_in(cx, user, password)?;
+        cx.log_in(user, password)?;
     }
     if cx.requires_authentication() && !cx.client.flags.contains(ClientFlags::AUTHENTICATED) {
         return Err(Error::fixed(
@@ -140,6 +128,7 @@ impl Context {
     /// Undoes all that the entered client has set up.
     pub(crate) fn reset_client(&mut self) {
         self.discard_transaction();
+        self.stop_tracking();
         for kind in ChannelKind::ALL {
             for channel in self.client.subscriptions[kind as usize].clone() {
                 self.unsubscribe_quietly(kind, &channel);
@@ -149,7 +138,7 @@ impl Context {
             self.monitors.retain(|id| *id != self.client.id);
         }
         self.client.flags &= ClientFlags::PENDING | ClientFlags::CLOSE_NOW;
-        self.client.flags.set(ClientFlags::AUTHENTICATED, !self.requires_authentication());
+        Context::log_out(&self.acl, &mut self.client);
         self.client.name.clear();
         self.reply.protocol = Protocol::Resp2;
         self.db.selected = 0;

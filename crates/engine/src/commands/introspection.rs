@@ -207,7 +207,7 @@ fn getkeys(cx: &mut Context, mut args: Args, with_flags: bool) -> Result<()> {
         return Err(Error::new("Invalid number of arguments specified for command"));
     }
     let mut keys = Vec::new();
-    command.for_each_key(request, |key, access| keys.push((key, access)));
+    command.for_each_key_as_used(request, |key, access| keys.push((key, access)));
     if keys.is_empty() && !command.categories.contains(Category::SCRIPTING) {
         return Err(Error::new("Invalid arguments specified for command"));
     }

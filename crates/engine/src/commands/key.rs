@@ -250,6 +250,7 @@ fn flush(cx: &mut Context, mut args: Args, databases: std::ops::Range<usize>) ->
     _ = args.flag("ASYNC") || args.flag("SYNC");
     args.end()?;
     databases.for_each(|index| cx.flush_database(index));
+    cx.invalidate_everything();
     cx.changed_without_key();
     cx.reply.ok();
     Ok(())

@@ -1,5 +1,6 @@
 //! The commands. Each file declares its own in a `GROUP`.
 
+mod acl;
 mod bits;
 mod bloom;
 mod client;
@@ -8,16 +9,20 @@ mod connection;
 mod diagnostics;
 mod dump;
 mod expire;
+mod function;
 mod geo;
 mod hyperloglog;
 mod introspection;
 mod key;
+mod latency;
 mod lcs;
 mod pubsub;
 mod scan;
+mod script;
 mod sort;
 mod stream;
 mod string;
+mod tracking;
 mod transaction;
 
 pub use dump::restore;
@@ -62,6 +67,11 @@ pub(crate) static GROUPS: &[&Group] = &[
     &pubsub::GROUP,
     &connection::GROUP,
     &client::GROUP,
+    &tracking::GROUP,
+    &script::GROUP,
+    &function::GROUP,
+    &acl::GROUP,
+    &latency::GROUP,
     &introspection::GROUP,
     &diagnostics::GROUP,
 ];

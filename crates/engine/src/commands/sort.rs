@@ -62,6 +62,11 @@ fn pattern<'a>(cx: &Context, args: &mut Args<'a>, key: Key, option: &str) -> Res
     let tag = fixed.iter().position(|&byte| byte == b'{').map(|open| &fixed[open + 1..]);
     let has_tag =
         tag.and_then(|tag| tag.iter().position(|&byte| byte == b'}')).is_some_and(|len| len > 0);
+    if !cx.may_read_any_key(args.request()) {
+        return Err(Error::new(format_args!(
+            "{option} option of SORT denied due to insufficient ACL permissions."
+        )));
+    }
     if cx.config.cluster_enabled && !(has_tag && slot_of(fixed) == key.slot()) {
         return Err(Error::new(format_args!(
             "{option} option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots."

@@ -2,11 +2,12 @@
 
 use redoubt_resp::{OwnedRequest, Request};
 
+use crate::acl::Place;
 use crate::command::prelude::*;
-use crate::command::{Flags, NOT_QUEUED, Registered};
+use crate::command::{BUSY_OK, Flags, NOT_QUEUED, RUNS_SCRIPTS, Registered};
 use crate::{ClientFlags, Host};
 
-const ANY_TIME: Flags = NO_SCRIPT | LOADING_OK | STALE_OK;
+const ANY_TIME: Flags = NO_SCRIPT | LOADING_OK | STALE_OK | BUSY_OK;
 
 pub static GROUP: Group = Group {
     name: "transactions",
@@ -14,7 +15,7 @@ pub static GROUP: Group = Group {
     commands: &[
         Command::new("multi", 1, ANY_TIME | NOT_QUEUED | FAST, multi)
             .doc("", "Starts queueing commands."),
-        Command::hosted("exec", 1, ANY_TIME | NOT_QUEUED, exec)
+        Command::hosted("exec", 1, ANY_TIME & !BUSY_OK | NOT_QUEUED | RUNS_SCRIPTS, exec)
             .doc("", "Runs the queued commands as one."),
         Command::new("discard", 1, ANY_TIME | NOT_QUEUED | FAST, discard)
             .doc("", "Drops the queued commands."),
@@ -36,25 +37,25 @@ pub(crate) struct Transaction {
 
 impl Transaction {
     /// The flags by which a command is admitted while this transaction is open.
-    pub fn flags_for(&self, command: &Registered) -> Flags {
+    pub fn flags_for(&self, command: &Registered, own: Flags) -> Flags {
         match command.declared.name {
-            "exec" => self.flags,
-            _ if command.has(NOT_QUEUED) => command.flags,
+            "exec" => self.flags & !BUSY_OK,
+            _ if command.has(NOT_QUEUED) => own,
             // The queue itself takes memory.
-            _ => command.flags | GROWS,
+            _ => own | GROWS,
         }
     }
 }
 
 impl Context {
-    pub(crate) fn enqueue(&mut self, command: &'static Registered, request: Request) {
+    pub(crate) fn enqueue(&mut self, command: &'static Registered, flags: Flags, request: Request) {
         if let Some(transaction) =
             self.client.transaction.as_mut().filter(|transaction| !transaction.failed)
         {
             const ALL_MUST_ALLOW: Flags = LOADING_OK | STALE_OK;
             let request = request.to_owned();
-            transaction.flags = (transaction.flags | command.flags & !ALL_MUST_ALLOW)
-                & (command.flags | !ALL_MUST_ALLOW);
+            transaction.flags =
+                (transaction.flags | flags & !ALL_MUST_ALLOW) & (flags | !ALL_MUST_ALLOW);
             transaction.queued_bytes += request.memory_bytes();
             transaction.queued.push((command, request));
         }
@@ -118,7 +119,10 @@ fn exec(host: &mut dyn Host, cx: &mut Context, _: Args) -> Result<()> {
     cx.nesting += 1;
     for (command, request) in &transaction.queued {
         let prepared = cx.prepare(request.as_request());
-        cx.call(host, command, request.as_request(), &prepared);
+        match cx.check_permissions(command, request.as_request(), Place::Transaction) {
+            Ok(()) => cx.call(host, command, request.as_request(), &prepared),
+            Err(denial) => cx.reply_error(&denial),
+        }
     }
     cx.nesting -= 1;
     Ok(())

@@ -68,9 +68,41 @@ directives! {
     "client-output-buffer-limit" client_output_buffer_limit: OutputLimits =
         "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", @update OutputLimits::updated, LIVE | WORDS,
         "Per class of client: the hard and soft limits on unsent output, and the seconds allowed above the soft one.";
+    "maxmemory-clients" maxmemory_clients: MemoryShare = "0", MemoryShare::parse, LIVE,
+        "The most memory for all clients' buffers, or a percentage of `maxmemory`. The largest are closed. 0 is no limit.";
+    "bind-source-addr" bind_source_addr: String = "", host, LIVE, "The address that connections to other servers come from.";
+
+    "tls-port" tls_port: u16 = "0", integer(0..=u16::MAX), LIVE, "The port for TLS, or 0 for none.";
+    "tls-cert-file" tls_cert_file: String = "", text, LIVE,
+        "This server's certificate chain, in PEM. Setting any TLS directive reads all the files again.";
+    "tls-key-file" tls_key_file: String = "", text, LIVE, "Its private key, in PEM and not encrypted.";
+    "tls-client-cert-file" tls_client_cert_file: String = "", text, LIVE,
+        "A different certificate for connections to other servers.";
+    "tls-client-key-file" tls_client_key_file: String = "", text, LIVE, "Its private key.";
+    "tls-ca-cert-file" tls_ca_cert_file: String = "", text, LIVE,
+        "The authorities that vouch for clients and other servers. Names in certificates are not checked.";
+    "tls-ca-cert-dir" tls_ca_cert_dir: String = "", text, LIVE, "A folder of such authorities.";
+    "tls-auth-clients" tls_auth_clients: ClientCertificates = "yes", ClientCertificates::parse, LIVE,
+        "Whether clients must show a certificate: `yes`, `no` or `optional`.";
+    "tls-replication" tls_replication: bool = "no", flag, LIVE, "Use TLS to reach the primary.";
+    "tls-cluster" tls_cluster: bool = "no", flag, AT_START, "Use TLS on the bus and for slot migration.";
+    "tls-protocols" tls_protocols: Vec<String> = "", some_of(&["TLSv1.2", "TLSv1.3"]), LIVE,
+        "`TLSv1.2`, `TLSv1.3` or, by default, both.";
+    "tls-ciphers" tls_ciphers: String = "", text, LIVE,
+        "The suites for TLS 1.2, by OpenSSL's names with colons between. Only ECDHE with AES-GCM or ChaCha20 exists.";
+    "tls-ciphersuites" tls_ciphersuites: String = "", text, LIVE, "The suites for TLS 1.3, likewise.";
+    "tls-prefer-server-ciphers" tls_prefer_server_ciphers: bool = "no", flag, LIVE,
+        "Choose a suite by the server's order, and not the client's.";
+    "tls-session-caching" tls_session_caching: bool = "yes", flag, LIVE, "Let clients resume sessions.";
+    "tls-session-cache-size" tls_session_cache_size: usize = "20480", integer(0..=1 << 20), LIVE,
+        "How many sessions are kept.";
 
     "protected-mode" protected_mode: bool = "yes", flag, LIVE, "Without a password, accept only local connections.";
     "requirepass" requirepass: Vec<u8> = "", bytes, LIVE, "The default user's password.";
+    "aclfile" aclfile: String = "", text, AT_START, "A file of users, in place of `user` lines here.";
+    "acllog-max-len" acllog_max_len: usize = "128", integer(ANY_SIZE), LIVE, "How many refusals ACL LOG keeps.";
+    "acl-pubsub-default" acl_pubsub_default: ChannelDefault = "resetchannels", ChannelDefault::parse, LIVE,
+        "A new user's channels: `resetchannels` or `allchannels`.";
     "enable-debug-command" enable_debug_command: Permission = "no", Permission::parse, AT_START,
         "Who may use DEBUG: `no`, `yes` or `local`.";
     "enable-protected-configs" enable_protected_configs: Permission = "no", Permission::parse, AT_START,
@@ -87,6 +119,14 @@ directives! {
     "databases" databases: usize = "16", integer(1..=1 << 20), AT_START, "How many databases there are. A cluster has one.";
     "shutdown-timeout" shutdown_timeout: u32 = "10", integer(ANY_COUNT), LIVE,
         "The most seconds that a shutdown waits for replicas to catch up.";
+    "shutdown-on-sigint" shutdown_on_sigint: Vec<String> = "default", shutdown_options, LIVE | WORDS,
+        "SHUTDOWN's options for SIGINT.";
+    "shutdown-on-sigterm" shutdown_on_sigterm: Vec<String> = "default", shutdown_options, LIVE | WORDS,
+        "SHUTDOWN's options for SIGTERM.";
+    "syslog-enabled" syslog_enabled: bool = "no", flag, AT_START, "Also send the log to the system's logger.";
+    "syslog-ident" syslog_ident: String = "redis", text, AT_START, "The program's name there.";
+    "syslog-facility" syslog_facility: Facility = "local0", Facility::parse, AT_START,
+        "`user`, or `local0` to `local7`.";
 
     "dir" dir: String = ".", text, LIVE, "The folder for data files.";
     "dbfilename" dbfilename: String = "dump.rdb", file_name, LIVE, "The RDB file's name.";
@@ -106,6 +146,8 @@ directives! {
         "The size below which the AOF is not rewritten by itself.";
     "aof-load-truncated" aof_load_truncated: bool = "yes", flag, LIVE,
         "Start although the AOF's end is torn. The torn part is kept in a file.";
+    "aof-timestamp-enabled" aof_timestamp_enabled: bool = "no", flag, LIVE,
+        "Note the time in the AOF, so that `redoubt check --truncate-to-timestamp` can go back to it.";
     "rdb-key-save-delay" rdb_key_save_delay: i64 = "0", integer(0..=i32::MAX.into()), LIVE,
         "For tests: microseconds to wait after each key that a snapshot writes.";
     "key-load-delay" key_load_delay: i64 = "0", integer(0..=i32::MAX.into()), LIVE,
@@ -154,6 +196,13 @@ directives! {
     "slowlog-log-slower-than" slowlog_log_slower_than: i64 = "10000", integer(-1..=i64::MAX), LIVE,
         "Microseconds from which a command is logged as slow, or -1 for never.";
     "slowlog-max-len" slowlog_max_len: usize = "128", integer(ANY_SIZE), LIVE, "How many slow commands are kept.";
+    "busy-reply-threshold" | "lua-time-limit" busy_reply_threshold: u64 = "5000", integer(0..=i64::MAX as u64), LIVE,
+        "Milliseconds of one script after which other clients are told BUSY and may kill it, or 0 for never.";
+    "tracking-table-max-keys" tracking_table_max_keys: usize = "1000000", integer(ANY_SIZE), LIVE,
+        "The most keys that are remembered for client-side caching, or 0 for no limit.";
+    "latency-tracking" latency_tracking: bool = "yes", flag, LIVE, "Keep a histogram of each command's times.";
+    "latency-tracking-info-percentiles" latency_percentiles: Vec<String> = "50 99 99.9", percentiles, LIVE | WORDS,
+        "The percentiles that `INFO latencystats` shows.";
     "latency-monitor-threshold" latency_monitor_threshold: u64 = "0", integer(0..=i64::MAX as u64), LIVE,
         "Milliseconds from which LATENCY records a delay, or 0 for never.";
 

@@ -18,6 +18,10 @@ const DISKLESS: &str = "A full sync starts at once and never goes through a file
 const FILES: &str = "Files are always checksummed, checked in full and synced as they grow, and an AOF's base is always an RDB.";
 const LAYOUT: &str = "It tunes a data structure that is not used.";
 const PROCESS: &str = "It concerns a part of Redis's process that has no counterpart.";
+const ONE_THREAD: &str = "One thread serves all connections, and accepts up to 64 each turn.";
+const FOLLOWS: &str = "A replica applies all that its primary sends, and never evicts by itself.";
+const TLS: &str =
+    "Keys are always agreed on elliptic curves, and sessions are kept by number, not by age.";
 
 pub static INERT: &[Inert] = &[
     inert("aof-rewrite-cpulist", "", NO_FORK),
@@ -68,8 +72,17 @@ pub static INERT: &[Inert] = &[
     inert("locale-collate", "", PROCESS),
     inert("proc-title-template", "{title} {listen-addr} {server-mode}", PROCESS),
     inert("set-proc-title", "yes", PROCESS),
-    inert("syslog-facility", "local0", PROCESS),
-    inert("syslog-ident", "redis", PROCESS),
+    inert("server-cpulist", "", PROCESS),
+    inert("socket-mark-id", "0", PROCESS),
     inert("use-exit-on-panic", "no", PROCESS),
     inert("watchdog-period", "0", PROCESS),
+    inert("io-threads", "1", ONE_THREAD),
+    inert("io-threads-do-reads", "no", ONE_THREAD),
+    inert("max-new-connections-per-cycle", "10", ONE_THREAD),
+    inert("max-new-tls-connections-per-cycle", "1", ONE_THREAD),
+    inert("replica-ignore-disk-write-errors", "no", FOLLOWS),
+    inert("replica-ignore-maxmemory", "yes", FOLLOWS),
+    inert("tls-dh-params-file", "", TLS),
+    inert("tls-session-cache-timeout", "300", TLS),
+    inert("hide-user-data-from-log", "no", "Values are never logged."),
 ];

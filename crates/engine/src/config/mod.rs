@@ -42,6 +42,7 @@ const NEVER_RENAMED: [&str; 6] =
 
 fn modern_name(name: &[u8]) -> String {
     let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+    let name = if name.ends_with("_cpulist") { name.replace('_', "-") } else { name };
     RENAMED.iter().fold(name, |name, (old, new)| name.replace(old, new))
 }
 
@@ -60,7 +61,7 @@ impl Setting {
     /// The known name that an unknown one most resembles.
     pub fn nearest_name(name: &[u8]) -> &'static str {
         let name = modern_name(&name[..name.len().min(100)]);
-        let names = Setting::all().map(Setting::name).chain(["include"]);
+        let names = Setting::all().map(Setting::name).chain(["include", "rename-command", "user"]);
         names.min_by_key(|known| strsim::damerau_levenshtein(known, &name)).unwrap_or_default()
     }
 

@@ -176,6 +176,12 @@ choices! {
     Permission { No = "no", Yes = "yes", Local = "local" }
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
 OnBadEffect { Ignore = "ignore", Stop = "panic", StopReplica = "panic-on-replicas" }
+ChannelDefault { None = "resetchannels", All = "allchannels" }
+    ClientCertificates { Required = "yes", Ignored = "no", Optional = "optional" }
+Facility {
+        Local0 = "local0", Local1 = "local1", Local2 = "local2", Local3 = "local3", Local4 = "local4",
+        Local5 = "local5", Local6 = "local6", Local7 = "local7", User = "user"
+    }
     Supervisor { No = "no", Systemd = "systemd", Auto = "auto" }
 }
 
@@ -356,5 +362,77 @@ impl Show for Event {
             .filter(|(_, class)| rest.contains(*class))
             .map(|(letter, _)| *letter);
         all.into_iter().chain(letters).collect()
+    }
+}
+
+pub(super) fn percentiles(value: &[u8]) -> Parsed<Vec<String>> {
+    let tidy = |word: &String| {
+        let percent = word.parse().ok().filter(|percent| (0.0..=100.0).contains(percent));
+        percent.map(|percent: f64| percent.to_string())
+    };
+    let all = words(value)?.iter().map(tidy).collect::<Option<_>>();
+    all.ok_or_else(|| "percentiles must be numbers between 0 and 100".into())
+}
+
+/// Some of `known`, each at most once, in any letter case.
+pub(super) fn some_of(known: &'static [&str]) -> impl Fn(&[u8]) -> Parsed<Vec<String>> {
+    move |value| {
+        let given = words(value)?;
+        let is_given = |name: &&&str| given.iter().any(|word| word.eq_ignore_ascii_case(name));
+        let found: Vec<_> = known.iter().filter(is_given).map(|name| name.to_string()).collect();
+        if found.len() < given.len() {
+            return Err(format!("argument(s) must be one of the following: {}", known.join(", ")));
+        }
+        Ok(found)
+    }
+}
+
+pub(super) fn shutdown_options(value: &[u8]) -> Parsed<Vec<String>> {
+    let options = some_of(&["default", "save", "nosave", "now", "force"])(value)?;
+    if options.iter().filter(|option| option.ends_with("save")).count() > 1 {
+        return Err("shutdown options SAVE and NOSAVE can't be used simultaneously".into());
+    }
+    Ok(options)
+}
+
+/// A size, or a share of `maxmemory`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MemoryShare {
+    Bytes(usize),
+    Percent(usize),
+}
+
+impl Default for MemoryShare {
+    fn default() -> MemoryShare {
+        MemoryShare::Bytes(0)
+    }
+}
+
+impl MemoryShare {
+    pub(super) fn parse(value: &[u8]) -> Parsed<MemoryShare> {
+        match value.strip_suffix(b"%") {
+            Some(percent) => integer(0..=100)(percent)
+                .map(MemoryShare::Percent)
+                .map_err(|_| "percentage argument must be less or equal to 100".into()),
+            None => memory(0..=usize::MAX)(value)
+                .map(MemoryShare::Bytes)
+                .map_err(|_| "argument must be a memory or percent value".into()),
+        }
+    }
+
+    pub fn bytes(self, maxmemory: usize) -> usize {
+        match self {
+            MemoryShare::Bytes(bytes) => bytes,
+            MemoryShare::Percent(percent) => (maxmemory as u128 * percent as u128 / 100) as usize,
+        }
+    }
+}
+
+impl Show for MemoryShare {
+    fn show(&self) -> Vec<u8> {
+        match self {
+            MemoryShare::Bytes(bytes) => bytes.show(),
+            MemoryShare::Percent(percent) => format!("{percent}%").into_bytes(),
+        }
     }
 }

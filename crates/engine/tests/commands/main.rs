@@ -1,5 +1,6 @@
 //! Commands, tested as transcripts: see `transcript::check`.
 
+mod acl;
 mod bits;
 mod bloom;
 mod connections;
@@ -7,9 +8,11 @@ mod dumps;
 mod hashes;
 mod keys;
 mod lists;
+mod scripts;
 mod sets;
 mod sorted_sets;
 mod streams;
 mod strings;
+mod tracking;
 mod transactions;
 mod transcript;

@@ -45,6 +45,9 @@ pub fn check(transcript: &str) {
             let (name, value) = setting.split_once(' ').unwrap();
             cx.config.set(Setting::named(name.as_bytes()).unwrap(), value.as_bytes()).unwrap();
             cx.refresh();
+            if name == "requirepass" {
+                cx.apply_requirepass();
+            }
         } else if input == "@effects" {
             cx.effects.drain(|effect| output.extend_from_slice(effect.bytes));
         } else {

@@ -19,7 +19,9 @@ mod writer;
 
 use std::io;
 
-pub use payload::{PayloadError, dump, restore, restore_without_checksum};
+pub use payload::{
+    PayloadError, dump, dump_functions, restore, restore_functions, restore_without_checksum,
+};
 pub use reader::{Entry, Item, Reader};
 pub use writer::{Options, Writer};
 

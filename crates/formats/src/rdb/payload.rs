@@ -8,7 +8,7 @@ use redoubt_store::{Value, ValueRef};
 use super::decode::Decoder;
 use super::input::Input;
 use super::output::Output;
-use super::{Error, NEWEST_VERSION, Problem, VALKEY_VERSION, encode, kind, new_checksum};
+use super::{Error, NEWEST_VERSION, Problem, VALKEY_VERSION, encode, kind, new_checksum, opcode};
 
 #[derive(Debug, thiserror::Error)]
 pub enum PayloadError {
@@ -36,18 +36,48 @@ pub fn dump(value: ValueRef, compress: bool) -> Vec<u8> {
     write().expect("writing to memory cannot fail")
 }
 
-pub fn restore(payload: &[u8], packing: Packing) -> Result<Value, PayloadError> {
+/// FUNCTION DUMP's payload: the libraries' sources.
+pub fn dump_functions(sources: &[impl AsRef<[u8]>], compress: bool) -> Vec<u8> {
+    const FIRST_VERSION_WITH_FUNCTIONS: u16 = 10;
+    let write = || -> io::Result<Vec<u8>> {
+        let mut out = Output::new(Vec::new(), compress);
+        for source in sources {
+            out.bytes(&[opcode::FUNCTION])?;
+            out.string(source.as_ref())?;
+        }
+        out.bytes(&FIRST_VERSION_WITH_FUNCTIONS.to_le_bytes())?;
+        out.finish(true)
+    };
+    write().expect("writing to memory cannot fail")
+}
+
+pub fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
+    verify_checksum(payload)?;
+    let (body, _) = split_footer(payload)?;
+    let (mut input, mut sources) = (Input::new(body), Vec::new());
+    while input.offset() < body.len() as u64 {
+        let source = input.byte().and_then(|kind| match kind {
+            opcode::FUNCTION => input.string(),
+            _ => Err(Problem::Damaged("something that is not a function")),
+        });
+        let offset = input.offset();
+        sources.push(source.map_err(|problem| PayloadError::Value(Error { offset, problem }))?);
+    }
+    Ok(sources)
+}
+
+fn verify_checksum(payload: &[u8]) -> Result<(), PayloadError> {
     let (summed, stored) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
     let mut checksum = new_checksum();
     checksum.update(summed);
     if checksum.finalize() != u64::from_le_bytes(*stored) {
         return Err(PayloadError::Footer);
     }
-    restore_without_checksum(payload, packing)
+    Ok(())
 }
 
-/// For tests that corrupt payloads on purpose.
-pub fn restore_without_checksum(payload: &[u8], packing: Packing) -> Result<Value, PayloadError> {
+/// What is before a payload's footer, and the version in it.
+fn split_footer(payload: &[u8]) -> Result<(&[u8], u16), PayloadError> {
     let Some((body, &[low, high, ..])) = payload.split_last_chunk::<10>() else {
         return Err(PayloadError::Footer);
     };
@@ -55,6 +85,17 @@ pub fn restore_without_checksum(payload: &[u8], packing: Packing) -> Result<Valu
     if version > NEWEST_VERSION && version != VALKEY_VERSION {
         return Err(PayloadError::Footer);
     }
+    Ok((body, version))
+}
+
+pub fn restore(payload: &[u8], packing: Packing) -> Result<Value, PayloadError> {
+    verify_checksum(payload)?;
+    restore_without_checksum(payload, packing)
+}
+
+/// For tests that corrupt payloads on purpose.
+pub fn restore_without_checksum(payload: &[u8], packing: Packing) -> Result<Value, PayloadError> {
+    let (body, version) = split_footer(payload)?;
     let mut decoder = Decoder { input: Input::new(body), packing, version };
     let problem = match decoder.input.byte().and_then(|kind| decoder.value(kind)) {
         Ok(Value::Collection(collection)) if collection.is_drained() => {

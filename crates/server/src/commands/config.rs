@@ -8,6 +8,7 @@ use redoubt_engine::command::prelude::*;
 use redoubt_engine::config::{Config, Setting};
 use redoubt_engine::glob;
 
+use crate::net::Tls;
 use crate::node::{Node, on_node};
 use crate::{log, process, settings};
 
@@ -87,8 +88,17 @@ fn set(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
         names.push(setting.name());
     }
     let old = std::mem::replace(&mut cx.config, new);
-    let outcome = apply(node, cx, &old);
+    // Even with the same names, so that renewed certificates can be taken up.
+    let tls_name = names.iter().find(|name| name.starts_with("tls-"));
+    let old_tls = node.tls.clone();
+    let outcome =
+        tls_name.map_or(Ok(()), |name| reload_tls(node, cx).map_err(|error| (*name, error)));
+    let outcome = outcome.and_then(|()| apply(node, cx, &old));
+    if outcome.is_ok() && names.contains(&"requirepass") {
+        cx.apply_requirepass();
+    }
     if outcome.is_err() {
+        node.tls = old_tls;
         let attempted = std::mem::replace(&mut cx.config, old);
         if let Err((_, error)) = apply(node, cx, &attempted) {
             tracing::warn!("A failed CONFIG SET could not be undone: {error:#}");
@@ -113,9 +123,10 @@ fn apply(
         member.configure(&cx.config);
     }
     let new = &cx.config;
-    let steps: [(&str, bool, Step); 5] = [
+    let steps: [(&str, bool, Step); 6] = [
         ("maxclients", new.maxclients > old.maxclients, check_client_limit),
         ("port", new.port != old.port, rebind),
+        ("tls-port", new.tls_port != old.tls_port, rebind),
         ("bind", new.bind != old.bind, rebind),
         ("dir", new.dir != old.dir, change_directory),
         ("appendonly", new.appendonly != old.appendonly, switch_aof),
@@ -130,6 +141,11 @@ fn check_client_limit(_: &mut Node, cx: &mut Context) -> anyhow::Result<()> {
         possible == cx.config.maxclients,
         "The operating system is not able to handle the specified number of clients, try with {possible}"
     );
+    Ok(())
+}
+
+fn reload_tls(node: &mut Node, cx: &Context) -> anyhow::Result<()> {
+    node.tls = Tls::load(&cx.config).context("Unable to update TLS configuration")?;
     Ok(())
 }
 
@@ -164,7 +180,7 @@ fn rewrite(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
         .config_file
         .as_ref()
         .ok_or(Error::fixed("ERR The server is running without a config file"))?;
-    settings::rewrite(path, &cx.config)
+    settings::rewrite(path, cx)
         .map_err(|error| Error::new(format_args!("Rewriting config file: {error}")))?;
     cx.reply.ok();
     Ok(())

@@ -39,6 +39,8 @@ pub static GROUP: Group = Group {
                 "Sets the element size that takes a list out of its packed form, or 0 for none.",
             ),
             Command::new("segfault", 2, FLAGS, segfault).doc("", "Crashes the server."),
+            Command::new("set-disable-deny-scripts", 3, FLAGS, allow_in_scripts)
+                .doc("0|1", "Lets scripts call DEBUG and CLIENT."),
             Command::new("replicate", -3, FLAGS, replicate).doc(
                 "command [argument]...",
                 "Sends a command to the AOF and replicas without running it.",
@@ -175,6 +177,12 @@ fn set_active_expire(cx: &mut Context, mut args: Args) -> Result<()> {
 
 fn skip_checksums(cx: &mut Context, mut args: Args) -> Result<()> {
     cx.status.payload_checksums_off = args.parse::<i64>()? != 0;
+    cx.reply.ok();
+    Ok(())
+}
+
+fn allow_in_scripts(cx: &mut Context, mut args: Args) -> Result<()> {
+    cx.scripts.may_call_anything = args.parse::<i64>()? != 0;
     cx.reply.ok();
     Ok(())
 }

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use redoubt_engine::command::prelude::*;
 use redoubt_engine::{ChannelKind, ClientKind, REDIS_VERSION};
-use redoubt_store::allocator;
 
 use crate::node::{Node, on_node};
 use crate::replication::LinkState;
@@ -29,7 +28,7 @@ impl Section {
         self.field(name, u8::from(value));
     }
 
-    fn size(&mut self, name: &str, bytes: usize) {
+    pub fn size(&mut self, name: &str, bytes: usize) {
         self.field(name, bytes);
         let power = (bytes.max(1).ilog2() / 10).min(5);
         let scaled = bytes as f64 / (1u64 << (10 * power)) as f64;
@@ -51,7 +50,7 @@ type Describe = fn(&Node, &mut Context, &mut Section);
 const SECTIONS: &[(&str, bool, Describe)] = &[
     ("Server", true, server),
     ("Clients", true, clients),
-    ("Memory", true, memory),
+    ("Memory", true, super::memory::describe),
     ("Persistence", true, persistence),
     ("Stats", true, stats),
     ("Replication", true, |node, cx, section| node.replication.describe(cx, section)),
@@ -59,6 +58,7 @@ const SECTIONS: &[(&str, bool, Describe)] = &[
     ("Modules", true, |_, _, _| {}),
     ("Commandstats", false, command_stats),
     ("Errorstats", true, error_stats),
+    ("Latencystats", false, latency_stats),
     ("Cluster", true, |_, cx, section| section.flag("cluster_enabled", cx.config.cluster_enabled)),
     ("Keyspace", true, keyspace),
 ];
@@ -99,7 +99,8 @@ fn server(node: &Node, cx: &mut Context, section: &mut Section) {
     section.field("multiplexing_api", "epoll");
     section.field("process_id", std::process::id());
     section.field("run_id", node.run_id);
-    section.field("tcp_port", cx.config.port);
+    section
+        .field("tcp_port", if cx.config.port == 0 { cx.config.tls_port } else { cx.config.port });
     section.field("server_time_usec", cx.unix_nanos() / 1000);
     section.field("uptime_in_seconds", uptime_seconds);
     section.field("uptime_in_days", uptime_seconds / 86400);
@@ -127,36 +128,8 @@ fn clients(_: &Node, cx: &mut Context, section: &mut Section) {
     );
     section.field("blocked_clients", connected().filter(|client| client.is_waiting()).count());
     section.field("pubsub_clients", connected().filter(|client| client.is_subscribed()).count());
+    section.field("tracking_clients", cx.trackers.client_count());
     section.field("total_blocking_keys", cx.awaited_key_count());
-}
-
-fn memory(node: &Node, cx: &mut Context, section: &mut Section) {
-    let (used, resident) = (allocator::used_bytes(), process::resident_bytes());
-    let peak = node.peak_bytes.max(used);
-    let clients: usize = cx.all_clients().map(|client| client.memory_bytes()).sum();
-    let (stream, aof) = (node.replication.memory_bytes(), node.persistence.aof.buffered_bytes());
-    let overhead = node.startup_bytes + clients + stream + aof;
-    section.size("used_memory", used);
-    section.size("used_memory_rss", resident);
-    section.size("used_memory_peak", peak);
-    section
-        .field("used_memory_peak_perc", format_args!("{:.2}%", used as f64 * 100.0 / peak as f64));
-    section.field("used_memory_overhead", overhead);
-    section.field("used_memory_startup", node.startup_bytes);
-    section.field("used_memory_dataset", used.saturating_sub(overhead));
-    section.size("total_system_memory", process::system_memory_bytes());
-    section.size("maxmemory", cx.config.maxmemory);
-    section.field("maxmemory_policy", cx.config.maxmemory_policy.name());
-    section.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
-    section.field("mem_fragmentation_bytes", resident as i64 - used as i64);
-    section.field("mem_not_counted_for_evict", cx.status.uncounted_bytes);
-    section.field("mem_replication_backlog", stream - node.replication.excess_bytes(cx));
-    section.field("mem_total_replication_buffers", stream);
-    section.field("mem_clients_slaves", node.replication.excess_bytes(cx));
-    section.field("mem_clients_normal", clients);
-    section.field("mem_aof_buffer", aof);
-    section.field("mem_allocator", "mimalloc");
-    section.field("lazyfree_pending_objects", cx.garbage_pending());
 }
 
 fn persistence(node: &Node, cx: &mut Context, section: &mut Section) {
@@ -235,6 +208,8 @@ fn stats(node: &Node, cx: &mut Context, section: &mut Section) {
         ("expired_keys", cx.stats.expired_keys),
         ("expired_subkeys", cx.stats.expired_fields),
         ("evicted_keys", cx.stats.evicted_keys),
+        ("evicted_clients", traffic.evicted_clients),
+        ("evicted_scripts", cx.scripts.evicted_count()),
         ("keyspace_hits", cx.db.hits.get()),
         ("keyspace_misses", cx.db.misses.get()),
         ("migrate_cached_sockets", node.migrate_targets.count() as u64),
@@ -253,6 +228,12 @@ fn stats(node: &Node, cx: &mut Context, section: &mut Section) {
     ] {
         section.field(name, value);
     }
+    for (name, size) in ["keys", "items", "prefixes"].into_iter().zip(cx.trackers.sizes()) {
+        section.field(&format!("tracking_total_{name}"), size);
+    }
+    for (reason, count) in cx.acl.denial_counts() {
+        section.field(&format!("acl_access_denied_{reason}"), count);
+    }
     section.field("instantaneous_input_kbps", format_args!("{:.2}", input_rate / 1024.0));
     section.field("instantaneous_output_kbps", format_args!("{:.2}", output_rate / 1024.0));
 }
@@ -270,7 +251,7 @@ fn cpu(_: &Node, _: &mut Context, section: &mut Section) {
 
 fn command_stats(_: &Node, cx: &mut Context, section: &mut Section) {
     for command in cx.commands.all() {
-        let redoubt_engine::CommandStats { calls, nanos, rejected, failed } =
+        let redoubt_engine::CommandStats { calls, nanos, rejected, failed, .. } =
             cx.stats.commands[command.id];
         if calls + rejected + failed > 0 {
             let (micros, each) = (nanos / 1000, nanos as f64 / 1000.0 / calls.max(1) as f64);
@@ -278,6 +259,21 @@ fn command_stats(_: &Node, cx: &mut Context, section: &mut Section) {
                 &format!("cmdstat_{}", command.full_name),
                 format_args!("calls={calls},usec={micros},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"),
             );
+        }
+    }
+}
+
+fn latency_stats(_: &Node, cx: &mut Context, section: &mut Section) {
+    for command in cx.commands.all().filter(|_| cx.config.latency_tracking) {
+        let show = |percent: &String| {
+            let nanos =
+                cx.stats.commands[command.id].times.percentile_nanos(percent.parse().ok()?)?;
+            Some(format!("p{percent}={:.3}", nanos as f64 / 1000.0))
+        };
+        let shown: Vec<_> = cx.config.latency_percentiles.iter().filter_map(show).collect();
+        if !shown.is_empty() {
+            section
+                .field(&format!("latency_percentiles_usec_{}", command.full_name), shown.join(","));
         }
     }
 }

@@ -11,12 +11,13 @@ use mio::{Interest, Registry};
 use redoubt_engine::config::Config;
 use socket2::{Domain, Type};
 
-use super::{LISTENERS, Socket};
+use super::{LISTENERS, Socket, Tls};
 
 /// All share one token, since there are few of them.
 pub struct Listeners {
     registry: Registry,
-    tcp: Vec<TcpListener>,
+    /// Each with whether it is for TLS.
+    tcp: Vec<(TcpListener, bool)>,
     unix: Option<(UnixListener, PathBuf)>,
 }
 
@@ -39,9 +40,12 @@ impl Listeners {
     /// Replaces the TCP listeners. After an error there are none.
     pub fn rebind(&mut self, config: &Config) -> Result<()> {
         self.tcp.clear();
-        let mut bound = bind_all(config, config.port)?;
-        for listener in &mut bound {
-            self.registry.register(listener, LISTENERS, Interest::READABLE)?;
+        let mut bound = Vec::new();
+        for (port, is_tls) in [(config.port, false), (config.tls_port, true)] {
+            for mut listener in bind_all(config, port)? {
+                self.registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
+                bound.push((listener, is_tls));
+            }
         }
         self.tcp = bound;
         Ok(())
@@ -62,11 +66,14 @@ impl Listeners {
     }
 
     /// The next waiting connection on any listener.
-    pub fn accept(&self) -> io::Result<Option<Socket>> {
-        let tcp = self
-            .tcp
-            .iter()
-            .map(|listener| listener.accept().map(|(stream, _)| Socket::Tcp(stream)));
+    pub fn accept(&self, tls: Option<&Tls>) -> io::Result<Option<Socket>> {
+        let tcp = self.tcp.iter().map(|(listener, is_tls)| {
+            let (stream, _) = listener.accept()?;
+            match tls.filter(|_| *is_tls) {
+                Some(tls) => tls.accept(stream),
+                None => Ok(Socket::Tcp(stream)),
+            }
+        });
         let unix = self
             .unix
             .iter()

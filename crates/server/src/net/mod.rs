@@ -1,10 +1,14 @@
 //! Sockets and their buffers.
 
+mod dial;
+mod encrypted;
 mod input;
 mod listeners;
 mod output;
 mod socket;
+mod tls;
 
+pub use dial::{Dialed, Dialer};
 pub use input::{Input, InputPool};
 pub use listeners::{Listeners, bind_all};
 use mio::Token;
@@ -12,6 +16,7 @@ pub use output::{Barrier, Output};
 use redoubt_engine::ClientId;
 use redoubt_resp::Parser;
 pub use socket::Socket;
+pub use tls::Tls;
 
 /// A connection's token is its client's index. The others count down from the top.
 pub const WAKER: Token = Token(usize::MAX);

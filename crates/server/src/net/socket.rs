@@ -10,9 +10,12 @@ use mio::{Interest, Registry, Token};
 use redoubt_engine::Peer;
 use socket2::{SockRef, TcpKeepalive};
 
+use super::encrypted::Encrypted;
+
 pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
+    Tls(Box<Encrypted>),
 }
 
 impl Socket {
@@ -21,11 +24,21 @@ impl Socket {
         match self {
             Socket::Tcp(stream) => registry.register(stream, token, interest),
             Socket::Unix(stream) => registry.register(stream, token, interest),
+            Socket::Tls(tls) => registry.register(&mut tls.stream, token, interest),
+        }
+    }
+
+    /// For its addresses and options. Bytes go through the `Socket`.
+    pub fn tcp(&self) -> Option<&TcpStream> {
+        match self {
+            Socket::Tcp(stream) => Some(stream),
+            Socket::Tls(tls) => Some(&tls.stream),
+            Socket::Unix(_) => None,
         }
     }
 
     pub fn tune(&self, keepalive_seconds: u32) -> io::Result<()> {
-        let Socket::Tcp(stream) = self else { return Ok(()) };
+        let Some(stream) = self.tcp() else { return Ok(()) };
         stream.set_nodelay(true)?;
         if keepalive_seconds > 0 {
             // The kernel takes no more than this.
@@ -39,34 +52,35 @@ impl Socket {
     }
 
     pub fn peer(&self) -> io::Result<Peer> {
-        Ok(match self {
-            Socket::Tcp(stream) => {
-                let canonical = |address: SocketAddr| {
-                    SocketAddr::new(address.ip().to_canonical(), address.port())
-                };
-                let (remote, local) =
-                    (canonical(stream.peer_addr()?), canonical(stream.local_addr()?));
-                Peer {
-                    address: remote.to_string(),
-                    local_address: local.to_string(),
-                    descriptor: stream.as_raw_fd(),
-                    is_local: remote.ip().is_loopback(),
-                }
-            }
+        match self {
+            Socket::Tcp(stream) => tcp_peer(stream),
+            Socket::Tls(tls) => tcp_peer(&tls.stream),
             Socket::Unix(stream) => {
                 let address = format!(
                     "{}:0",
                     stream.local_addr()?.as_pathname().unwrap_or("".as_ref()).display()
                 );
-                Peer {
+                Ok(Peer {
                     local_address: address.clone(),
                     address,
                     descriptor: stream.as_raw_fd(),
                     is_local: true,
-                }
+                })
             }
-        })
+        }
     }
+}
+
+fn tcp_peer(stream: &TcpStream) -> io::Result<Peer> {
+    let canonical =
+        |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+    let (remote, local) = (canonical(stream.peer_addr()?), canonical(stream.local_addr()?));
+    Ok(Peer {
+        address: remote.to_string(),
+        local_address: local.to_string(),
+        descriptor: stream.as_raw_fd(),
+        is_local: remote.ip().is_loopback(),
+    })
 }
 
 impl Read for Socket {
@@ -75,6 +89,7 @@ impl Read for Socket {
         match self {
             Socket::Tcp(stream) => stream.read(buffer),
             Socket::Unix(stream) => stream.read(buffer),
+            Socket::Tls(tls) => tls.read(buffer),
         }
     }
 }
@@ -85,6 +100,7 @@ impl Write for Socket {
         match self {
             Socket::Tcp(stream) => stream.write(bytes),
             Socket::Unix(stream) => stream.write(bytes),
+            Socket::Tls(tls) => tls.write(&[IoSlice::new(bytes)]),
         }
     }
 
@@ -92,6 +108,7 @@ impl Write for Socket {
         match self {
             Socket::Tcp(stream) => stream.write_vectored(parts),
             Socket::Unix(stream) => stream.write_vectored(parts),
+            Socket::Tls(tls) => tls.write(parts),
         }
     }
 

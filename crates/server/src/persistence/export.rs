@@ -173,6 +173,7 @@ struct Encoder {
     fields: Vec<(&'static str, String)>,
     /// Keys and expiring keys, by database.
     sizes: Vec<Option<(usize, usize)>>,
+    libraries: Vec<Arc<[u8]>>,
     delay_per_key: Duration,
     background: Background,
 }
@@ -205,6 +206,7 @@ impl Encoder {
             sizes: databases
                 .map(|database| Some((database.len(), database.volatile_len())))
                 .collect(),
+            libraries: cx.scripts.functions.texts(),
             delay_per_key: Duration::from_micros(cx.config.rdb_key_save_delay as u64),
             background,
         }
@@ -215,6 +217,7 @@ impl Encoder {
         for (name, value) in &self.fields {
             writer.aux(name, value.as_bytes())?;
         }
+        self.libraries.iter().try_for_each(|text| writer.function(text))?;
         while let Some(batch) = batches.recv().map_err(|_| cancelled())? {
             self.background.wake();
             writer.select_db(batch.database())?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use redoubt_engine::{Context, Usage};
+use redoubt_engine::{Context, Functions, Usage};
 use redoubt_formats::rdb::{Entry, Item, Reader};
 use redoubt_replication::{HistoryId, Offset, Position};
 use redoubt_store::collections::Packing;
@@ -38,12 +38,25 @@ pub struct Distrust {
 
 pub struct Imported {
     pub keyspace: Keyspace,
+    /// The sources of its function libraries, which are known to load.
+    pub libraries: Vec<Arc<[u8]>>,
     pub position: Option<Position>,
     pub stream_database: usize,
     pub empty_start: Option<HistoryId>,
     pub expired_keys: usize,
     /// Where in the source the RDB ended.
     pub len: u64,
+}
+
+impl Imported {
+    /// Puts it in the place of all data.
+    pub fn install(self, cx: &mut Context) {
+        cx.replace_data(self.keyspace);
+        match Functions::from_texts(&self.libraries) {
+            Ok(functions) => cx.scripts.functions = functions,
+            Err(error) => tracing::warn!("A function library loaded once, but not again: {error}"),
+        }
+    }
 }
 
 impl Import {
@@ -64,6 +77,7 @@ impl Import {
         let keyspace = Keyspace::new(self.database_count, self.slotted);
         Imported {
             keyspace,
+            libraries: Vec::new(),
             position: None,
             stream_database: 0,
             empty_start: None,
@@ -89,11 +103,7 @@ impl Import {
         while let Some(item) = reader.next() {
             match item.map_err(io::Error::other)? {
                 Item::Entry(entry) => entries.push(self.locate(&imported, entry)?),
-                Item::Function(_) => {
-                    return Err(io::Error::other(
-                        "it holds a function library, which cannot be run",
-                    ));
-                }
+                Item::Function(text) => imported.libraries.push(text.into()),
                 Item::Aux { name, value } => {
                     let number = str::from_utf8(&value)
                         .ok()
@@ -128,6 +138,9 @@ impl Import {
             .try_for_each(|entry| self.store(&mut imported, entry, reader.offset()))?;
         imported.len = reader.offset();
         report_empty_keys(reader.empty_keys());
+        Functions::from_texts(&imported.libraries).map_err(|error| {
+            io::Error::other(format!("a function library does not load: {error}"))
+        })?;
         if imported.keyspace.key_count() == 0 {
             self.check_trust(&imported)?;
         }

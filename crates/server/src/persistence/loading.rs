@@ -87,7 +87,7 @@ impl Node {
         } else {
             None
         };
-        cx.replace_data(import.nothing().keyspace);
+        import.nothing().install(cx);
         if let Some(path) = base_path {
             let (source, bytes) = (
                 File::open(&path).with_context(|| unreadable(&path))?,
@@ -129,7 +129,7 @@ impl Node {
                         imported.position.map(|position| (position, imported.stream_database))
                 }
             }
-            cx.replace_data(imported.keyspace);
+            imported.install(cx);
             loading.base = None;
         }
         let Some(replay) = &mut loading.replay else { return Ok(true) };

@@ -11,6 +11,7 @@ mod rdb;
 use std::io;
 
 pub use aof::Aof;
+pub use aof::cut;
 pub use commands::GROUP;
 pub use draft::Draft;
 pub use export::{Export, Header, Progress};

@@ -98,7 +98,7 @@ impl Replication {
 
     #[inline]
     pub fn append(&mut self, effect: Effect) {
-        if self.records_effects() {
+        if self.records_effects() && effect.audience.replicas {
             effect.append_to(&mut self.selected, |bytes| self.history.append(bytes));
             self.last_write = self.history.offset();
         }

@@ -206,10 +206,6 @@ impl Replication {
         }
     }
 
-    pub fn replica_count(&self) -> usize {
-        self.replicas.len()
-    }
-
     pub(super) fn remove_replica(&mut self, cx: &mut Context, client: ClientId) -> bool {
         let Some(index) = self.replicas.iter().position(|replica| replica.client == client) else {
             return false;

@@ -2,7 +2,7 @@
 //! its own. The old data stays in use until the new is whole.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -16,6 +16,7 @@ use tracing::info;
 
 use super::spool::Spool;
 use crate::background::Background;
+use crate::net::{Dialed, Dialer};
 use crate::persistence::{Counted, Import, Imported};
 
 const READ_BYTES: usize = 256 * 1024;
@@ -25,6 +26,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Attempt {
     pub address: Address,
+    pub dialer: Dialer,
     pub introduction: Introduction,
     pub timeout: Duration,
     pub import: Import,
@@ -54,7 +56,7 @@ impl Shared {
 }
 
 pub(super) struct Established {
-    pub socket: TcpStream,
+    pub socket: Dialed,
     /// The part of the stream that has already arrived.
     pub spool: Spool,
     pub outcome: Outcome,
@@ -65,7 +67,7 @@ pub(super) enum Outcome {
     Loaded(Position, Imported),
 }
 
-type Source = BufReader<Counted<TcpStream>>;
+type Source = BufReader<Counted<Dialed>>;
 
 impl Attempt {
     pub fn run(mut self) -> io::Result<Established> {
@@ -92,26 +94,14 @@ impl Attempt {
         Ok(Established { socket: source.into_inner().source, spool, outcome })
     }
 
-    fn connect(&self) -> io::Result<TcpStream> {
-        let mut last_error = io::Error::from(io::ErrorKind::AddrNotAvailable);
-        for address in (&self.address.host[..], self.address.port).to_socket_addrs()? {
-            match TcpStream::connect_timeout(&address, CONNECT_TIMEOUT.min(self.timeout)) {
-                Ok(socket) => {
-                    socket.set_read_timeout(Some(self.timeout))?;
-                    socket.set_write_timeout(Some(self.timeout))?;
-                    socket.set_nodelay(true)?;
-                    *self.shared.socket.lock().map_err(|_| io::ErrorKind::Other)? =
-                        Some(socket.try_clone()?);
-                    return if self.shared.is_cancelled.load(Relaxed) {
-                        Err(cancelled())
-                    } else {
-                        Ok(socket)
-                    };
-                }
-                Err(error) => last_error = error,
-            }
-        }
-        Err(last_error)
+    fn connect(&self) -> io::Result<Dialed> {
+        let Address { host, port } = &self.address;
+        let dialed = self.dialer.connect(host, *port, CONNECT_TIMEOUT.min(self.timeout))?;
+        dialed.stream.set_read_timeout(Some(self.timeout))?;
+        dialed.stream.set_write_timeout(Some(self.timeout))?;
+        *self.shared.socket.lock().map_err(|_| io::ErrorKind::Other)? =
+            Some(dialed.stream.try_clone()?);
+        if self.shared.is_cancelled.load(Relaxed) { Err(cancelled()) } else { Ok(dialed) }
     }
 
     fn shake_hands(&self, source: &mut Source) -> io::Result<Resync> {

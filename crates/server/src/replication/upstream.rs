@@ -15,7 +15,7 @@ use super::link::Link;
 use super::sync::{Attempt, Established, Outcome, Shared};
 use crate::background::Task;
 use crate::event_loop::Server;
-use crate::net::Socket;
+use crate::net::Dialer;
 use crate::node::Node;
 use crate::persistence::{Distrust, Import};
 
@@ -227,9 +227,13 @@ impl Node {
                 password: config.masterauth.clone(),
             },
             address: Some(config.replica_announce_ip.clone()).filter(|address| !address.is_empty()),
-            port: Some(config.replica_announce_port)
-                .filter(|port| *port != 0)
-                .unwrap_or(config.port),
+            port: Some(config.replica_announce_port).filter(|port| *port != 0).unwrap_or(
+                if config.tls_replication && config.tls_port != 0 {
+                    config.tls_port
+                } else {
+                    config.port
+                },
+            ),
             position: history.best_known_position(),
             hands_over: failover.is_some(),
         };
@@ -241,6 +245,7 @@ impl Node {
         let shared = Arc::<Shared>::default();
         let attempt = Attempt {
             address: upstream.address.clone(),
+            dialer: Dialer::new(config, self.tls.as_ref().filter(|_| config.tls_replication)),
             introduction,
             timeout: Duration::from_secs(config.repl_timeout.into()),
             import,
@@ -309,7 +314,7 @@ impl Node {
                     (History::at(position), position.offset);
                 cx.stats.changes += 1 + imported.keyspace.key_count() as u64;
                 self.persistence.data_is_discarded = false;
-                cx.replace_data(imported.keyspace);
+                imported.install(cx);
                 info!("Full sync: Finished with success, with {} keys", cx.db.keyspace.key_count());
                 if cx.config.appendonly
                     && let Err(error) = self.restart_aof(cx)
@@ -337,11 +342,7 @@ impl Server {
             if matches!(outcome, Outcome::Continued(_)) && self.node.persistence.data_is_discarded {
                 return Err(io::Error::other("the data to continue from is gone"));
             }
-            socket.set_nonblocking(true)?;
-            let client = self.add_connection(
-                Socket::Tcp(mio::net::TcpStream::from_std(socket)),
-                ClientKind::Primary,
-            )?;
+            let client = self.add_connection(socket.into_socket()?, ClientKind::Primary)?;
             self.node.take_outcome(&mut self.cx, outcome);
             Ok(Link::new(client, spool, self.cx.now()))
         });

@@ -9,10 +9,12 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use anyhow::{Context as _, Result, anyhow, bail};
+use redoubt_engine::acl::Users;
+use redoubt_engine::command::CommandTable;
 use redoubt_engine::config::{Config, Setting};
 use redoubt_engine::{REDIS_VERSION, glob};
 use redoubt_formats::{conf, text};
-pub use rewrite::rewrite;
+pub use rewrite::{replace_file, rewrite};
 
 use crate::VERSION;
 
@@ -38,6 +40,9 @@ pub struct Settings {
     pub config: Config,
     /// The absolute path of the file that CONFIG REWRITE updates.
     pub file: Option<PathBuf>,
+    pub commands: &'static CommandTable,
+    /// Those of `user` lines.
+    pub users: Users,
 }
 
 impl Invocation {
@@ -66,17 +71,18 @@ impl Invocation {
             arguments.remove(index);
             reader.read_text(&read_limited(io::stdin())?, "standard input", 0)?;
         }
-        reader.has_save_points = false;
+        (reader.has_save_points, reader.place) = (false, "the command line".into());
         for words in group_options(arguments)? {
             reader
                 .apply(&words, 0)
                 .map_err(|problem| refusal("the command line", &words, &problem))?;
         }
+        let (commands, users) = reader.commands_and_users()?;
         let config = reader.config;
         if config.cluster_enabled && config.replicaof.is_some() {
             bail!("The replicaof directive is not allowed in cluster mode: use CLUSTER REPLICATE");
         }
-        Ok(Invocation::Serve(Box::new(Settings { config, file })))
+        Ok(Invocation::Serve(Box::new(Settings { config, file, commands, users })))
     }
 }
 
@@ -100,7 +106,7 @@ fn group_options(arguments: Vec<Vec<u8>>) -> Result<Vec<Vec<Vec<u8>>>> {
     Ok(directives)
 }
 
-fn read_limited(source: impl Read) -> io::Result<Vec<u8>> {
+pub fn read_limited(source: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("it is larger than 16 MiB"));
@@ -124,9 +130,34 @@ struct Reader {
     config: Config,
     /// The first `save` replaces the default, and later ones add to it.
     has_save_points: bool,
+    /// The words after `user` and after `rename-command`, each with its place. They are read last,
+    /// since directives further on bear on them.
+    users: Vec<(String, Vec<Vec<u8>>)>,
+    renames: Vec<(String, [Vec<u8>; 2])>,
+    /// The line that is being read.
+    place: String,
 }
 
 impl Reader {
+    fn commands_and_users(&self) -> Result<(&'static CommandTable, Users)> {
+        let mut table = crate::commands::new_table();
+        for (place, [old, new]) in &self.renames {
+            table
+                .rename(old, new)
+                .map_err(|problem| anyhow!("Bad configuration in {place}: {problem}"))?;
+        }
+        let mut users = Users::default();
+        for (place, words) in &self.users {
+            let words: Vec<_> = words.iter().map(Vec::as_slice).collect();
+            let declared = match self.config.aclfile.is_empty() {
+                true => users.declare(&words, &table, &self.config),
+                false => Err("users come from either `user` lines or an aclfile, not both".into()),
+            };
+            declared.map_err(|problem| anyhow!("Bad configuration in {place}: {problem}"))?;
+        }
+        Ok((Box::leak(Box::new(table)), users))
+    }
+
     fn read_file(&mut self, path: &Path, depth: usize) -> Result<()> {
         let bytes = fs::File::open(path).and_then(read_limited);
         let bytes =
@@ -139,6 +170,7 @@ impl Reader {
             let place = || format!("{name}, line {}", index + 1);
             let words = conf::split_line(line)
                 .map_err(|_| anyhow!("Bad configuration in {}: Unbalanced quotes", place()))?;
+            self.place = place();
             self.apply(&words, depth).map_err(|problem| refusal(&place(), &words, &problem))?;
         }
         Ok(())
@@ -149,9 +181,22 @@ impl Reader {
         if let (true, [pattern]) = (name.eq_ignore_ascii_case(b"include"), values) {
             return self.include(Path::new(std::ffi::OsStr::from_bytes(pattern)), depth + 1);
         }
-        if name.eq_ignore_ascii_case(b"loadmodule") {
-            bail!("Redoubt does not load modules");
+        match (&name.to_ascii_lowercase()[..], values) {
+            (b"user", [_, ..]) => self.users.push((self.place.clone(), values.to_vec())),
+            (b"rename-command", [old, new]) => {
+                self.renames.push((self.place.clone(), [old.clone(), new.clone()]))
+            }
+            (b"user" | b"rename-command" | b"include", _) => bail!("wrong number of arguments"),
+            (b"loadmodule", _) => bail!("Redoubt does not load modules"),
+            (b"tls-key-file-pass" | b"tls-client-key-file-pass", _) => {
+                bail!("Redoubt does not read encrypted keys: decrypt it with `openssl pkey`")
+            }
+            _ => return self.set(name, values),
         }
+        Ok(())
+    }
+
+    fn set(&mut self, name: &[u8], values: &[Vec<u8>]) -> Result<()> {
         let setting = Setting::named(name).with_context(|| {
             format!("unknown directive; the nearest known one is '{}'", Setting::nearest_name(name))
         })?;

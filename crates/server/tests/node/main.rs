@@ -1,8 +1,12 @@
 //! Servers outside a cluster, as real processes.
 
+mod access;
+mod check;
 mod configuration;
 mod persistence;
 mod protocol;
 mod replication;
+mod scripts;
 #[path = "../support/mod.rs"]
 mod support;
+mod tls;

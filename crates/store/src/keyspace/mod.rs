@@ -125,6 +125,10 @@ impl Keyspace {
         }
     }
 
+    pub fn add_garbage(&mut self, garbage: Garbage) {
+        self.garbage.push(garbage);
+    }
+
     pub fn has_garbage(&self) -> bool {
         !self.garbage.is_empty()
     }

@@ -91,6 +91,7 @@ impl Context {
         let slot = self.db.slotted.then_some(key.slot());
         self.effects.push(self.db.selected, slot, [&[b"HDEL", key.bytes()], fields].concat());
         self.touch(key.bytes());
+        self.invalidate(key.bytes(), None);
         self.notify(Event::HASH, "hexpired", key.bytes());
         if is_drained {
             self.db.discard(key);

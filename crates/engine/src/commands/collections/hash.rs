@@ -196,7 +196,7 @@ fn hlen(cx: &mut Context, mut args: Args) -> Result<()> {
 fn list(
     cx: &mut Context,
     mut args: Args,
-    part: for<'a> fn((&'a [u8], &'a [u8])) -> &'a [u8],
+    part: impl for<'a> Fn((&'a [u8], &'a [u8])) -> &'a [u8],
 ) -> Result<()> {
     let hash = Clock::of(&cx.db).without_expired(cx.db.read(args.key()?)?);
     cx.reply.array(hash.len());

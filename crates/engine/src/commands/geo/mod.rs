@@ -75,7 +75,8 @@ fn geoadd(cx: &mut Context, mut args: Args) -> Result<()> {
         options.only_existing |= option == "XX";
         options.counts_changes |= option == "CH";
     }
-    if args.is_empty() || args.len() % 3 != 0 || options.only_new && options.only_existing {
+    if args.is_empty() || !args.len().is_multiple_of(3) || options.only_new && options.only_existing
+    {
         return Err(Error::SYNTAX);
     }
     let places = (0..args.len() / 3).map(|_| Ok((point(&mut args)?.score(), args.bytes()?)));

@@ -45,7 +45,7 @@ impl Transfers {
     pub fn append(&mut self, effect: Effect) {
         match effect.slot {
             // No client sees the slots on the target before all has arrived, so MULTI and EXEC can go.
-            _ if effect.is_message || effect.database.is_none() => {}
+            _ if effect.audience != redoubt_engine::Audience::ALL || effect.database.is_none() => {}
             Some(slot) => {
                 self.exports.values_mut().for_each(|export| export.append(slot, effect.bytes))
             }

@@ -43,6 +43,8 @@ pub struct Log {
     pub failure: Option<Failure>,
     /// Someone waits for a sync, whatever the policy is.
     pub sync_is_wanted: bool,
+    /// The Unix time in the file's last note of it.
+    pub stamped_at: Option<i64>,
     syncer: Syncer<Mark>,
     sync_started_at: i64,
     failed_at: i64,
@@ -60,6 +62,7 @@ impl Log {
             synced: start,
             failure: None,
             sync_is_wanted: false,
+            stamped_at: None,
             syncer: Syncer::start(background),
             sync_started_at: 0,
             failed_at: 0,
@@ -91,7 +94,7 @@ impl Log {
     pub fn switch_to(&mut self, file: File) {
         let former = std::mem::replace(&mut self.file, Arc::new(file));
         self.former_files.push(former);
-        self.selected = None;
+        (self.selected, self.stamped_at) = (None, None);
         self.sync_is_wanted = true;
     }
 

@@ -13,7 +13,7 @@ use log::{Failure, Log};
 use redoubt_engine::config::{Config, Fsync};
 use redoubt_engine::{Context, Effect};
 use redoubt_replication::Offset;
-pub use replay::Replay;
+pub use replay::{Replay, cut};
 use rewrite::Rewrite;
 
 use crate::net::Barrier;
@@ -68,9 +68,18 @@ impl Aof {
     #[inline]
     pub fn append(&mut self, effect: Effect) {
         if let Some(log) = &mut self.log
-            && !effect.is_message
+            && effect.audience.aof
         {
             log.append(effect);
+        }
+    }
+
+    /// Notes the time before the effects that follow, once a second.
+    pub fn stamp(&mut self, unix_seconds: i64) {
+        if let Some(log) = &mut self.log
+            && log.stamped_at.replace(unix_seconds) != Some(unix_seconds)
+        {
+            log.append_note(&format!("TS:{unix_seconds}"));
         }
     }
 
@@ -228,7 +237,9 @@ impl Node {
     pub(super) fn drive_aof(&mut self, cx: &mut Context) -> bool {
         let aof = &mut self.persistence.aof;
         if let Some(log) = &mut aof.log
-            && log.flush(cx.config.appendfsync, self.replication.offset(), cx.now())
+            && cx.timed("aof-write", |cx| {
+                log.flush(cx.config.appendfsync, self.replication.offset(), cx.now())
+            })
         {
             self.update_status(cx);
         }

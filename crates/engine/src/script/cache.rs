@@ -1,0 +1,107 @@
+//! Compiled scripts, by the SHA-1 of their source.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::rc::Rc;
+
+use sha1::{Digest, Sha1};
+
+use super::sandbox::{Sandbox, describe};
+use super::{ScriptFlags, Source};
+use crate::{Error, Result};
+
+/// Applications that build a new script for each EVAL would otherwise fill the memory.
+const MAX_UNLOADED: usize = 500;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Sha([u8; 20]);
+
+impl Sha {
+    pub fn of(source: &[u8]) -> Sha {
+        Sha(Sha1::digest(source).into())
+    }
+
+    pub fn parse(hex: &[u8]) -> Option<Sha> {
+        let mut bytes = [0; 20];
+        hex::decode_to_slice(hex, &mut bytes).ok().map(|()| Sha(bytes))
+    }
+}
+
+impl fmt::Display for Sha {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+struct Cached {
+    source: Rc<Source>,
+    /// When it last ran, unless it came by SCRIPT LOAD and stays.
+    last_use: Option<u64>,
+}
+
+#[derive(Default)]
+pub(crate) struct ScriptCache {
+    sandbox: Option<Rc<Sandbox>>,
+    scripts: HashMap<Sha, Cached>,
+    by_last_use: BTreeMap<u64, Sha>,
+    uses: u64,
+    pub evicted: u64,
+}
+
+impl ScriptCache {
+    pub fn len(&self) -> usize {
+        self.scripts.len()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.sandbox.as_ref().map_or(0, |sandbox| sandbox.lua.used_memory())
+    }
+
+    pub fn peek(&self, sha: &Sha) -> Option<&Source> {
+        self.scripts.get(sha).map(|cached| &*cached.source)
+    }
+
+    pub fn get(&mut self, sha: &Sha) -> Option<Rc<Source>> {
+        let cached = self.scripts.get_mut(sha)?;
+        if let Some(last_use) = cached.last_use.as_mut().filter(|last| **last != self.uses) {
+            self.uses += 1;
+            self.by_last_use.remove(&std::mem::replace(last_use, self.uses));
+            self.by_last_use.insert(self.uses, *sha);
+        }
+        Some(cached.source.clone())
+    }
+
+    pub fn add(&mut self, text: &[u8], stays: bool) -> Result<Rc<Source>> {
+        let sha = Sha::of(text);
+        let source = match self.get(&sha) {
+            Some(source) => source,
+            None => self.compile(sha, text)?,
+        };
+        if stays && let Some(last_use) = self.scripts.get_mut(&sha).and_then(|c| c.last_use.take())
+        {
+            self.by_last_use.remove(&last_use);
+        }
+        if self.by_last_use.len() > MAX_UNLOADED
+            && let Some((_, oldest)) = self.by_last_use.pop_first()
+        {
+            self.scripts.remove(&oldest);
+            self.evicted += 1;
+        }
+        Ok(source)
+    }
+
+    fn compile(&mut self, sha: Sha, text: &[u8]) -> Result<Rc<Source>> {
+        let (flags, code) = ScriptFlags::of_script(text)?;
+        let failed = |error| {
+            Error::new(format_args!("Error compiling script (new function): {}", describe(&error)))
+        };
+        let sandbox = self.sandbox.clone().map_or_else(Sandbox::new, Ok).map_err(failed)?;
+        let code = self.sandbox.insert(sandbox.clone()).compile(code, "@user_script");
+        let (name, code) = (sha.to_string(), code.map_err(failed)?);
+        let source = Rc::new(Source { name, flags, is_function: false, code, sandbox });
+        self.uses += 1;
+        self.by_last_use.insert(self.uses, sha);
+        self.scripts.insert(sha, Cached { source: source.clone(), last_use: Some(self.uses) });
+        Ok(source)
+    }
+}

@@ -1,0 +1,236 @@
+//! One run of a script or a function: the checks before it, and the watch on its time.
+
+use std::cell::Cell;
+use std::ptr::NonNull;
+use std::rc::Rc;
+
+use mlua::RegistryKey;
+use redoubt_resp::{OwnedRequest, Reply, Request};
+
+use super::sandbox::{Failure, Sandbox};
+use super::{ScriptFlags, Sha, convert};
+use crate::command::{Flags, GROWS, READ, Registered};
+use crate::effects::Audience;
+use crate::{Args, Context, Error, Host, Result};
+
+/// Something that can be run. It keeps its Lua state alive.
+pub(crate) struct Source {
+    pub name: String,
+    /// A script without `#!` declares nothing, and is checked a command at a time.
+    pub flags: Option<ScriptFlags>,
+    pub is_function: bool,
+    pub(super) code: RegistryKey,
+    pub(super) sandbox: Rc<Sandbox>,
+}
+
+pub(crate) struct Invocation<'a> {
+    key_count: usize,
+    /// At the first key.
+    args: Args<'a>,
+}
+
+impl<'a> Invocation<'a> {
+    pub fn new(key_count: i64, args: Args<'a>) -> Result<Invocation<'a>> {
+        match usize::try_from(key_count) {
+            Err(_) => Err(Error::new("Number of keys can't be negative")),
+            Ok(count) if count > args.len() => {
+                Err(Error::new("Number of keys can't be greater than number of args"))
+            }
+            Ok(key_count) => Ok(Invocation { key_count, args }),
+        }
+    }
+}
+
+pub(crate) struct Running {
+    pub source: Rc<Source>,
+    pub started_nanos: u64,
+    pub is_read_only: bool,
+    pub has_written: bool,
+    pub is_killed: bool,
+    /// Its request, once it has run for so long that other clients are told BUSY.
+    pub overdue: Option<OwnedRequest>,
+    /// The slot of the keys that it has declared or used.
+    pub(super) slot: Option<u16>,
+    /// Takes the replies to its commands.
+    pub(super) replies: Reply,
+}
+
+impl Running {
+    pub fn busy_error(&self) -> Error {
+        let command = if self.source.is_function { "FUNCTION" } else { "SCRIPT" };
+        let advice = format!("You can only call {command} KILL or SHUTDOWN NOSAVE.");
+        Error::coded("BUSY", format_args!("Redis is busy running a script. {advice}"))
+    }
+}
+
+/// What native functions reach while a script runs.
+pub(super) struct Caller<'a> {
+    pub cx: &'a mut Context,
+    pub host: &'a mut dyn Host,
+    request: Request<'a>,
+}
+
+thread_local! {
+    static CALLER: Cell<Option<NonNull<Caller<'static>>>> = const { Cell::new(None) };
+}
+
+impl Caller<'_> {
+    /// Lets [`Caller::with`] reach this while `body` runs. Lua's callbacks cannot borrow.
+    fn lend<T>(&mut self, body: impl FnOnce() -> T) -> T {
+        struct TakeBack;
+        impl Drop for TakeBack {
+            fn drop(&mut self) {
+                CALLER.set(None);
+            }
+        }
+        CALLER.set(Some(NonNull::from(self).cast()));
+        let _take_back = TakeBack;
+        body()
+    }
+
+    /// `None` when no script is running.
+    pub fn with<T>(act: impl FnOnce(&mut Caller) -> T) -> Option<T> {
+        let mut lent = CALLER.take()?;
+        // SAFETY: the pointer is set only while `lend` holds the unique borrow, and is taken out
+        // while it is in use. `act` must accept any lifetime, so it can keep nothing.
+        let result = act(unsafe { lent.as_mut() });
+        CALLER.set(Some(lent));
+        Some(result)
+    }
+}
+
+/// Has the host serve other clients if the script is overdue. Returns why it must stop, if it must.
+pub(super) fn check_time() -> Option<&'static str> {
+    Caller::with(|Caller { cx, host, request }| {
+        let (nanos, threshold_ms) = (cx.read_stopwatch(), cx.config.busy_reply_threshold);
+        let running = cx.scripts.running.as_mut()?;
+        if running.overdue.is_none() {
+            let elapsed_ms = (nanos - running.started_nanos) / 1_000_000;
+            if threshold_ms == 0 || elapsed_ms < threshold_ms {
+                return None;
+            }
+            tracing::warn!(
+                "Slow script detected: {} has run for {elapsed_ms} ms",
+                running.source.name
+            );
+            running.overdue = Some(request.to_owned());
+            cx.refresh();
+        }
+        let (client, slot, outcome) = (cx.client.id, cx.slot, cx.outcome);
+        let held_pushes = std::mem::take(&mut cx.client.held_pushes);
+        cx.leave();
+        host.serve_while_busy(cx);
+        cx.enter(client);
+        (cx.slot, cx.outcome, cx.client.held_pushes) = (slot, outcome, held_pushes);
+        let is_killed = cx.scripts.running.as_ref()?.is_killed;
+        is_killed.then_some("ERR Script killed by user with SCRIPT KILL...")
+    })?
+}
+
+impl Context {
+    /// The flags by which a request that runs a script is admitted.
+    pub(crate) fn script_command_flags(&self, command: &Registered, request: Request) -> Flags {
+        let named = request.get(1).unwrap_or_default();
+        let declared = match command.declared.name {
+            "eval" | "eval_ro" => ScriptFlags::of_script(named).ok().and_then(|(flags, _)| flags),
+            "evalsha" | "evalsha_ro" => {
+                Sha::parse(named).and_then(|sha| self.scripts.cache.peek(&sha)?.flags)
+            }
+            "fcall" | "fcall_ro" => self.scripts.functions.get(named).and_then(|found| found.flags),
+            _ => None,
+        };
+        declared.map_or(command.flags, |flags| flags.applied_to(command.flags))
+    }
+
+    fn check_start(&self, flags: Option<ScriptFlags>, is_read_only: bool) -> Result<()> {
+        if self.client.must_be_obeyed() {
+            return Ok(());
+        }
+        let Some(flags) = flags else { return self.check_role(0) };
+        if flags.contains(ScriptFlags::NO_CLUSTER) && self.db.slotted {
+            return Err(Error::new("Can not run script on cluster, 'no-cluster' flag is set."));
+        }
+        self.check_role(flags.applied_to(0))?;
+        if is_read_only && !flags.contains(ScriptFlags::NO_WRITES) {
+            return Err(Error::new("Can not execute a script with write flag using *_ro command."));
+        }
+        if self.is_out_of_memory && flags.applied_to(0) & GROWS != 0 {
+            return Err(Error::OUT_OF_MEMORY);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn run_script(
+        &mut self,
+        host: &mut dyn Host,
+        source: Rc<Source>,
+        invocation: Invocation,
+    ) -> Result<()> {
+        let request = invocation.args.request();
+        let command = self.commands.resolve(request).ok_or(Error::SYNTAX)?;
+        if self.scripts.is_running() {
+            return Err(Error::new("A script cannot run another script"));
+        }
+        self.check_start(source.flags, command.has(READ))?;
+        if !self.monitors.is_empty() {
+            self.tell_monitors(command, request);
+        }
+        let has_no_writes =
+            source.flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES));
+        self.scripts.running = Some(Running {
+            source: source.clone(),
+            started_nanos: self.nanos,
+            is_read_only: command.has(READ) || has_no_writes,
+            has_written: false,
+            is_killed: false,
+            overdue: None,
+            slot: self.slot,
+            replies: Reply::default(),
+        });
+        let (database, slot) = (self.db.selected, self.slot);
+        self.nesting += 1;
+        let outcome = Caller { cx: self, host, request }.lend(|| source.call(invocation));
+        self.nesting -= 1;
+        (self.db.selected, self.slot, self.effects.audience) = (database, slot, Audience::ALL);
+        let running = self.scripts.running.take();
+        if running.as_ref().is_some_and(|running| running.overdue.is_some()) {
+            self.refresh();
+        }
+        let protocol = running.map(|running| running.replies.protocol).unwrap_or_default();
+        let start = self.reply.bytes.len();
+        let written = outcome.and_then(|value| convert::to_reply(value, protocol, &mut self.reply));
+        let (error, is_counted) = match written {
+            Ok(None) => return Ok(()),
+            Ok(Some(returned)) => returned,
+            Err(Failure { message, place: None, is_counted }) => (message, is_counted),
+            Err(Failure { message, place: Some(place), is_counted }) => {
+                (format!("{message} script: {}, on {place}.", source.name), is_counted)
+            }
+        };
+        if !is_counted {
+            return Err(Error::whole(error));
+        }
+        self.reply.bytes.truncate(start);
+        self.reply.error(&error);
+        self.stats.commands[command.id].failed += 1;
+        Ok(())
+    }
+}
+
+impl Source {
+    fn call(&self, invocation: Invocation) -> std::result::Result<mlua::Value, Failure> {
+        let Invocation { key_count, mut args } = invocation;
+        let sandbox = &self.sandbox;
+        let mut list = |len| -> mlua::Result<_> {
+            let table = sandbox.lua.create_table_with_capacity(len, 0)?;
+            for index in 1..=len {
+                table.raw_seti(index, mlua::LuaString::wrap(args.bytes().unwrap_or_default()))?;
+            }
+            Ok((table, args.len()))
+        };
+        let (keys, left) = list(key_count)?;
+        let (arguments, _) = list(left)?;
+        let entry = if self.is_function { &sandbox.run_function } else { &sandbox.run_script };
+        sandbox.run(entry, (&self.code, keys, arguments))
+    }
+}

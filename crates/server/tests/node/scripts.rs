@@ -1,0 +1,80 @@
+use redis::Value;
+
+use crate::support::{Client, Server, eventually};
+
+fn script(code: &str) -> redis::Cmd {
+    redis::cmd("EVAL").arg(code).arg(0).clone()
+}
+
+fn start_slow_script(server: &Server, code: &str) -> (Client, Client) {
+    let (mut runner, mut other) = (server.client(), server.client());
+    let pipeline = redis::pipe().add_command(script(code)).cmd("PING").get_packed_pipeline();
+    runner.0.send_packed_command(&pipeline).unwrap();
+    eventually("the server was busy", || other.try_ask::<Value>("PING").is_err());
+    assert!(other.error("GET k").starts_with("BUSY"));
+    (runner, other)
+}
+
+#[test]
+fn a_slow_script_can_be_killed_however_it_catches_errors() {
+    let server = Server::start("--busy-reply-threshold 10");
+    for code in [
+        "while true do pcall(function() while true do end end) end",
+        "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
+        "while true do xpcall(function() while true do end end, function() while true do end end) end",
+    ] {
+        let (mut runner, _) = start_slow_script(&server, code);
+        server.client().run("SCRIPT KILL");
+        assert!(format!("{:?}", runner.0.recv_response()).contains("killed by user"));
+        assert_eq!(runner.0.recv_response().unwrap(), Value::SimpleString("PONG".into()));
+    }
+}
+
+#[test]
+fn half_a_script_never_reaches_the_disk() {
+    let mut server = Server::start("--busy-reply-threshold 10 --appendonly yes");
+    server.client().run("SET before 1");
+    let (_runner, mut other) =
+        start_slow_script(&server, "redis.call('set', 'half', 1) while true do end");
+    assert!(other.error("SCRIPT KILL").starts_with("UNKILLABLE"));
+    assert!(other.error("SHUTDOWN").starts_with("BUSY"));
+    _ = other.try_ask::<Value>("SHUTDOWN NOSAVE");
+    server.wait_for_exit();
+    server.run();
+    assert_eq!(server.client().ask::<Vec<String>>("KEYS *"), ["before"]);
+}
+
+#[test]
+fn functions_reach_replicas_and_outlive_a_restart() {
+    let library = "#!lua name=lib\nredis.register_function{function_name='f', callback=function() return 7 end, flags={'no-writes'}}";
+    let mut primary = Server::start("");
+    redis::cmd("FUNCTION").arg("LOAD").arg(library).exec(&mut primary.client().0).unwrap();
+    let replica = Server::start(&format!("--replicaof 127.0.0.1 {}", primary.port.number));
+    replica.client().await_info("master_link_status", "up");
+    assert_eq!(replica.client().ask::<i64>("FCALL f 0"), 7);
+    primary.client().run("SAVE");
+    primary.kill();
+    primary.run();
+    assert_eq!(primary.client().ask::<i64>("FCALL f 0"), 7);
+}
+
+#[test]
+fn deep_nesting_is_refused() {
+    let server = Server::start("");
+    let nested = "local t = {} for i = 1, 100000 do t = {t} end";
+    for (code, refusal) in [
+        (
+            format!("{nested} cjson.encode_max_depth(2^30) return cjson.encode(t)"),
+            "excessive nesting",
+        ),
+        (
+            "cjson.decode_max_depth(2^30) return cjson.decode(('['):rep(100000))".into(),
+            "too many nested",
+        ),
+        ("return cmsgpack.unpack(('\\145'):rep(100000))".into(), "nests too deeply"),
+        ("return assert(loadstring(('('):rep(100000)))".into(), "too many syntax levels"),
+    ] {
+        let error = script(&code).exec(&mut server.client().0).unwrap_err().to_string();
+        assert!(error.contains(refusal), "{error}");
+    }
+}
