@@ -48,6 +48,9 @@ impl Context {
         if !self.trackers.is_empty() {
             self.invalidate(key.bytes(), Some(self.client.id));
         }
+        if self.guarded {
+            self.note_local_expiry(key);
+        }
         self.notify(class, name, key.bytes());
         if class.intersects(Event::DRAINING) && self.remove_if_drained(key) {
             self.notify(Event::GENERIC, "del", key.bytes());
@@ -140,6 +143,16 @@ impl Context {
         }
     }
 
+    /// For a command that meets any number of unrelated expired keys. Outside a transaction, their removals need not be one.
+    pub(crate) fn settle_notes_apart(&mut self) {
+        for note in self.db.notes.take() {
+            self.settle(note);
+            if self.nesting == 0 {
+                self.effects.end_unit();
+            }
+        }
+    }
+
     fn settle(&mut self, Note { happening, database, key }: Note) {
         self.in_database(database, |cx| {
             let key = cx.db.key(&key);
@@ -162,12 +175,18 @@ impl Context {
 
     pub(crate) fn announce_expiry(&mut self, key: Key) {
         self.stats.expired_keys += 1;
-        self.announce_removal(key, Event::EXPIRED, "expired");
+        // Only those who saw it alive are concerned, and EXEC finds that out.
+        self.announce_departure(key, Event::EXPIRED, "expired");
     }
 
     /// Reports a key that the server removed by itself.
     pub(crate) fn announce_removal(&mut self, key: Key, class: Event, name: &str) {
-        self.touch(key.bytes());
+        self.break_watches(key.bytes());
+        self.announce_departure(key, class, name);
+    }
+
+    fn announce_departure(&mut self, key: Key, class: Event, name: &str) {
+        self.waiting.signal(self.db.selected, key.bytes());
         self.invalidate(key.bytes(), None);
         self.notify(class, name, key.bytes());
         self.effects.push(
@@ -191,14 +210,19 @@ impl Context {
             .keys(index)
             .chain(self.waiting.awaited_keys(index))
             .map(|key| database.key(key));
-        let live = |key: Key| {
-            database
-                .get(key)
-                .is_some_and(|entry| entry.expires_at().is_none_or(|at| at >= self.db.now))
-        };
-        let touched: Vec<_> =
-            keys.filter(|&key| affects(key) && live(key)).map(|key| key.bytes().to_vec()).collect();
-        self.in_database(index, |cx| touched.iter().for_each(|key| cx.touch(key)));
+        let present = keys.filter(|&key| affects(key)).filter_map(|key| database.get(key));
+        let touched: Vec<_> = present
+            .map(|entry| {
+                (entry.key().to_vec(), entry.expires_at().is_none_or(|at| at >= self.db.now))
+            })
+            .collect();
+        for (key, is_live) in touched {
+            if is_live {
+                self.in_database(index, |cx| cx.touch(&key))
+            } else {
+                self.waiting.signal(index, &key)
+            }
+        }
     }
 
     /// Empties a database. It gives no effect.

@@ -100,7 +100,8 @@ pub struct Client {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
-    pub(crate) watched: Vec<(usize, Vec<u8>)>,
+    /// Each with its database, and whether it existed then.
+    pub(crate) watched: Vec<(usize, Vec<u8>, bool)>,
     /// By `ChannelKind`.
     pub(crate) subscriptions: [BTreeSet<Vec<u8>>; 3],
 }
@@ -135,7 +136,7 @@ impl Client {
             + self.reply.bytes.capacity()
             + self.output_bytes
             + self.subscriptions.iter().flatten().map(name_bytes).sum::<usize>()
-            + self.watched.iter().map(|(_, key)| name_bytes(key)).sum::<usize>()
+            + self.watched.iter().map(|(_, key, _)| name_bytes(key)).sum::<usize>()
             + self
                 .tracking
                 .iter()

@@ -324,9 +324,9 @@ impl Context {
     /// What takes long to free, for the host to drop on another thread.
     pub fn take_garbage(&mut self) -> Option<Garbage> {
         let keyspace = &mut self.db.keyspace;
-        keyspace
-            .has_garbage()
-            .then(|| Box::new((keyspace.take_garbage(), self.garbage_token.clone())) as Garbage)
+        let garbage = keyspace.has_garbage().then(|| keyspace.take_garbage())?;
+        self.stats.lazily_freed += garbage.len() as u64;
+        Some(Box::new((garbage, self.garbage_token.clone())))
     }
 
     pub(crate) fn free_later(&mut self, large: impl Send + 'static) {
@@ -350,7 +350,7 @@ impl Context {
         let next_timeout = self.serve_waiting(host);
         let more = self.timed("expire-cycle", Context::expire_slice)
             | self.timed("eviction-cycle", Context::evict_in_background)
-            | self.db.keyspace.tidy()
+            | self.expire_local_keys() | self.db.keyspace.tidy()
             | (!self.trackers.is_empty() && self.tend_trackers());
         if more {
             self.now()

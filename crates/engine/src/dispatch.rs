@@ -9,10 +9,10 @@ use crate::acl::Place;
 use crate::command::keys::Access;
 use crate::command::{
     ADMIN, BUSY_OK, FAST, Flags, GROWS, Handler, LOADING_OK, MAY_REPLICATE, NO_AUTH, NO_MULTI,
-    NOT_QUEUED, PROTECTED, READ, RUNS_SCRIPTS, Registered, SECRET, STALE_OK, WHEN_SUBSCRIBED,
-    WRITE,
+    NOT_QUEUED, PROTECTED, READ, RUNS_SCRIPTS, Registered, STALE_OK, WHEN_SUBSCRIBED, WRITE,
 };
 use crate::config::OnBadEffect;
+use crate::redaction::shown_words;
 use crate::{
     Admission, Args, ClientFlags, ClientKind, Context, Error, Host, Paused, Result, Role, Routing,
 };
@@ -205,6 +205,13 @@ impl Context {
             return Err(Error::OUT_OF_MEMORY);
         }
         self.check_role(flags)?;
+        // That is how health checks and Sentinels learn that the disk has failed.
+        if let Some(refusal) = &self.status.write_refusal
+            && refusal.code() == "MISCONF"
+            && self.client.last_command.is_some_and(|command| command.declared.name == "ping")
+        {
+            return Err(refusal.clone());
+        }
         let waits = match self.paused() {
             Some(Paused::Everything) => true,
             Some(Paused::Writes) => flags & (WRITE | MAY_REPLICATE) != 0,
@@ -364,6 +371,12 @@ impl Context {
             self.stats.commands[command.id].failed += 1;
         }
         let nanos = self.read_stopwatch().saturating_sub(started);
+        // A command that blocks is logged when it has its answer.
+        if nanos >= (self.config.slowlog_log_slower_than as u64).saturating_mul(1000)
+            && !self.client.is_waiting()
+        {
+            self.log_slow(command, request, nanos);
+        }
         if self.waiting.note_blocked_request(&mut self.client, request) {
             return;
         }
@@ -377,9 +390,7 @@ impl Context {
         if self.client.tracking.is_some() && command.flags & (READ | RUNS_SCRIPTS) == READ {
             self.remember_reads(command, request);
         }
-        if nanos >= (self.config.slowlog_log_slower_than as u64).saturating_mul(1000) {
-            self.log_slow(command, request, nanos);
-        }
+
         // A script is shown before it runs.
         let is_shown_now = || !command.has(RUNS_SCRIPTS) || command.declared.name == "exec";
         if !self.monitors.is_empty() && !command.has(ADMIN) && is_shown_now() {
@@ -402,16 +413,4 @@ impl Context {
             self.push_to(id, |reply| reply.status(&line));
         }
     }
-}
-
-/// A request's words, without any that could be a password.
-pub(crate) fn shown_words<'a>(
-    command: &Registered,
-    request: Request<'a>,
-) -> impl Iterator<Item = &'a [u8]> {
-    let shown = if command.has(SECRET) { command.name_words } else { usize::MAX };
-    request
-        .iter()
-        .enumerate()
-        .map(move |(index, word)| if index < shown { word } else { b"(redacted)" })
 }

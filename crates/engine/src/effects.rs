@@ -25,7 +25,7 @@ impl Default for Audience {
 #[derive(Clone, Copy, Debug)]
 pub struct Effect<'a> {
     pub bytes: &'a [u8],
-    /// The database that must be selected for it. MULTI and EXEC need none.
+    /// The database that must be selected for it. EXEC needs none.
     pub database: Option<usize>,
     /// The slot of its keys, in a cluster.
     pub slot: Option<u16>,
@@ -106,13 +106,13 @@ impl Effects {
             aof: unit.iter().any(|effect| effect.audience.aof),
             replicas: unit.iter().any(|effect| effect.audience.replicas),
         };
-        for (word, index) in [("EXEC", self.stored.len()), ("MULTI", self.unit_start)] {
+        for (word, index, database) in
+            [("EXEC", self.stored.len(), None), ("MULTI", self.unit_start, unit[0].database)]
+        {
             let start = self.bytes.len();
             encode_request(&mut self.bytes, [word]);
-            self.stored.insert(
-                index,
-                Stored { bytes: start..self.bytes.len(), database: None, slot, audience },
-            );
+            self.stored
+                .insert(index, Stored { bytes: start..self.bytes.len(), database, slot, audience });
         }
     }
 

@@ -20,6 +20,8 @@ pub(crate) struct Eviction {
     /// Sorted, with the next to go last.
     pool: Vec<Candidate>,
     unfinished: bool,
+    /// `maxmemory` at the last look.
+    limit: usize,
 }
 
 impl Context {
@@ -62,7 +64,11 @@ impl Context {
 
     /// Returns whether there is more to evict.
     pub(crate) fn evict_in_background(&mut self) -> bool {
-        if self.eviction.unfinished {
+        // The limit may just have been lowered, with no command after it.
+        if self.eviction.unfinished
+            || std::mem::replace(&mut self.eviction.limit, self.config.maxmemory)
+                != self.config.maxmemory
+        {
             self.make_room();
         }
         self.eviction.unfinished

@@ -1,8 +1,10 @@
 //! Removing expired keys that nobody asks for.
 
-use redoubt_store::UnixMillis;
+use std::collections::BTreeSet;
 
-use crate::Context;
+use redoubt_store::{Key, UnixMillis};
+
+use crate::{Context, Event, Role};
 
 const CYCLE_INTERVAL_MS: UnixMillis = 100;
 const SLICE_NANOS: u64 = 250_000;
@@ -12,9 +14,47 @@ pub(crate) struct ExpiryCycle {
     /// The database being searched, while a cycle is under way.
     database: Option<usize>,
     pub next_start: UnixMillis,
+    /// Deadlines that clients gave to keys on this replica, of which its primary knows nothing.
+    local: BTreeSet<(UnixMillis, usize, Vec<u8>)>,
 }
 
 impl Context {
+    pub(crate) fn note_local_expiry(&mut self, key: Key) {
+        if self.status.role != Role::Primary
+            && !self.client.must_be_obeyed()
+            && let Some(deadline) = self.db.raw().get(key).and_then(|entry| entry.expires_at())
+        {
+            self.expiry_cycle.local.insert((deadline, self.db.selected, key.bytes().to_vec()));
+        }
+    }
+
+    /// Removes some keys that were written on this replica and have expired. Returns whether more are due.
+    pub(crate) fn expire_local_keys(&mut self) -> bool {
+        const KEYS_PER_SLICE: usize = 256;
+        if self.status.role == Role::Primary {
+            self.expiry_cycle.local.clear();
+        }
+        for _ in 0..KEYS_PER_SLICE {
+            let is_due = self.expiry_cycle.local.first().is_some_and(|(at, ..)| *at < self.db.now)
+                && self.paused().is_none();
+            let Some((deadline, database, key)) =
+                is_due.then(|| self.expiry_cycle.local.pop_first()).flatten()
+            else {
+                return false;
+            };
+            self.in_database(database, |cx| {
+                let key = cx.db.key(&key);
+                if cx.db.raw().get(key).is_some_and(|entry| entry.expires_at() == Some(deadline)) {
+                    cx.db.discard(key);
+                    cx.stats.expired_keys += 1;
+                    cx.invalidate(key.bytes(), None);
+                    cx.notify(Event::EXPIRED, "expired", key.bytes());
+                }
+            });
+        }
+        true
+    }
+
     /// Goes on with the round of all databases. Returns whether it is unfinished.
     pub(crate) fn expire_slice(&mut self) -> bool {
         let cycle = &mut self.expiry_cycle;

@@ -23,6 +23,7 @@ mod key_index;
 mod latency;
 mod pause;
 mod pubsub;
+mod redaction;
 mod script;
 mod slowlog;
 mod stats;

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use redoubt_resp::Request;
 use redoubt_store::UnixMillis;
 
 use crate::Context;
@@ -42,6 +43,14 @@ impl Context {
 
     pub fn paused(&self) -> Option<Paused> {
         self.pauses.0.values().map(|(what, _)| *what).max()
+    }
+
+    /// CLIENT PAUSE stops a replica from applying its stream. Call this before each request of the
+    /// entered primary: it may make that wait.
+    pub fn hold_primary_if_paused(&mut self) {
+        if self.pauses.0.contains_key(&PauseReason::Client) && self.client.is_ready() {
+            self.postpone(Request::new(&[], &[]));
+        }
     }
 
     /// Returns when the next one ends.

@@ -6,7 +6,7 @@ use redoubt_resp::Request;
 
 use crate::Context;
 use crate::command::Registered;
-use crate::dispatch::shown_words;
+use crate::redaction::shown_words;
 
 const MAX_WORDS: usize = 32;
 const MAX_WORD_BYTES: usize = 128;

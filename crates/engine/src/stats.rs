@@ -28,6 +28,8 @@ pub struct Stats {
     pub expired_keys: u64,
     pub expired_fields: u64,
     pub evicted_keys: u64,
+    /// Large values and whole databases that were handed to another thread to free.
+    pub lazily_freed: u64,
     pub error_replies: u64,
     pub errors_by_code: BTreeMap<String, u64>,
     /// Commands from a primary or an AOF that failed.

@@ -237,8 +237,8 @@ impl Context {
                 self.waiting.continuing = Some((wait.ticket, wait.deadline));
                 wait.request.unwrap_or_default()
             }
-            Some(Wait::Postponed(request)) => request,
-            Some(Wait::Host) | None => return,
+            Some(Wait::Postponed(request)) if !request.as_request().is_empty() => request,
+            _ => return,
         };
         let prepared = self.prepare(request.as_request());
         self.dispatch(host, request.as_request(), &prepared);

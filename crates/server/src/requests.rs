@@ -276,7 +276,7 @@ impl Server {
     fn run_batch(&mut self) {
         self.run_requests();
         self.batch.spans.clear();
-        self.batch.spans.shrink_to(1 << 16);
+        self.batch.spans.shrink_to(1 << 12);
     }
 
     fn run_requests(&mut self) {
@@ -292,10 +292,12 @@ impl Server {
             cx.enter(client);
             cx.read_stopwatch();
             for queued in run {
+                if cx.client.kind == ClientKind::Primary {
+                    cx.hold_primary_if_paused();
+                }
                 if !cx.client.is_ready() || node.shutdown.is_complete() {
                     // The rest is parsed again when the client resumes.
-                    input.parsed = input.start;
-                    connection.parser = Parser::default();
+                    (input.parsed, cx.client.input_bytes) = (input.start, input.len()); connection.parser = Parser::default();
                     break;
                 }
                 cx.execute(

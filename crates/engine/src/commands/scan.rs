@@ -53,6 +53,7 @@ fn scan(cx: &mut Context, mut args: Args) -> Result<()> {
     cx.reply.array(2);
     cx.reply.bulk_integer(cursor as i64);
     cx.reply.bulks(found);
+    cx.settle_notes_apart();
     Ok(())
 }
 
@@ -80,9 +81,10 @@ fn randomkey(cx: &mut Context, _: Args) -> Result<()> {
         });
         if let Some(entry) = cx.random.choice(sample) {
             cx.reply.bulk(entry.key());
+            cx.settle_notes_apart();
             return Ok(());
         }
-        cx.settle_notes();
+        cx.settle_notes_apart();
     }
     cx.reply.bulk_or_null(
         cx.db.raw().entries().find(|entry| !cx.db.is_expired(entry)).map(|entry| entry.key()),

@@ -69,7 +69,7 @@ impl Context {
 
     fn unwatch_all(&mut self) {
         let id = self.client.id;
-        for (database, key) in std::mem::take(&mut self.client.watched) {
+        for (database, key, _) in std::mem::take(&mut self.client.watched) {
             self.watchers.update(database, &key, |ids| {
                 ids.retain(|watcher| *watcher != id);
                 !ids.is_empty()
@@ -78,15 +78,15 @@ impl Context {
         self.client.flags.remove(ClientFlags::WATCH_BROKEN);
     }
 
-    /// Whether a watched key has changed, or has expired without anyone noticing.
+    /// Whether a watched key has changed, or has expired.
     fn is_watch_broken(&mut self) -> bool {
         let watched = std::mem::take(&mut self.client.watched);
-        for (database, key) in &watched {
-            self.in_database(*database, |cx| cx.db.peek(cx.db.key(key)).is_some());
-        }
+        let has_expired = watched.iter().any(|(database, key, existed)| {
+            *existed && self.in_database(*database, |cx| cx.db.peek(cx.db.key(key)).is_none())
+        });
         self.client.watched = watched;
         self.settle_notes();
-        self.client.flags.contains(ClientFlags::WATCH_BROKEN)
+        has_expired || self.client.flags.contains(ClientFlags::WATCH_BROKEN)
     }
 }
 
@@ -140,13 +140,12 @@ fn watch(cx: &mut Context, mut args: Args) -> Result<()> {
         return Err(Error::new("WATCH inside MULTI is not allowed"));
     }
     while let Ok(key) = args.key() {
-        // A key that has already expired goes now, so that its removal is no change.
-        cx.db.peek(key);
+        let exists = cx.db.peek(key).is_some();
         cx.settle_notes();
         let watchers = cx.watchers.entry(cx.db.selected, key.bytes());
         if !watchers.contains(&cx.client.id) {
             watchers.push(cx.client.id);
-            cx.client.watched.push((cx.db.selected, key.bytes().to_vec()));
+            cx.client.watched.push((cx.db.selected, key.bytes().to_vec(), exists));
         }
     }
     cx.reply.ok();

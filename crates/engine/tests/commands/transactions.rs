@@ -36,3 +36,22 @@ fn a_watch_is_broken_by_a_write_a_flush_or_an_expiry() {
         ));
     }
 }
+
+#[test]
+fn only_a_key_that_was_alive_breaks_a_watch_by_expiring() {
+    check(
+        r#"
+        b: SELECT 1
+        b: SET stale 1 PXAT 1
+        SET alive 1 PX 10
+        WATCH stale
+        b: SWAPDB 0 1
+        MULTI
+        EXEC => []
+        b: WATCH alive
+        @wait 200
+        b: MULTI
+        b: EXEC => nil
+        "#,
+    );
+}

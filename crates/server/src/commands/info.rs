@@ -91,6 +91,9 @@ fn server(node: &Node, cx: &mut Context, section: &mut Section) {
         path.unwrap_or("".as_ref()).display().to_string().replace(char::is_control, "?")
     };
     section.field("redis_version", REDIS_VERSION);
+    // What Redis reports when it was built outside git.
+    section.field("redis_git_sha1", "00000000");
+    section.field("redis_git_dirty", 0);
     section.field("server_name", "redoubt");
     section.field("redoubt_version", VERSION);
     section.field("redis_mode", if cx.config.cluster_enabled { "cluster" } else { "standalone" });

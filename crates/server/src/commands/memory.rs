@@ -115,6 +115,7 @@ pub fn describe(node: &Node, cx: &mut Context, section: &mut Section) {
         ("mem_clients_normal", usage.clients),
         ("mem_aof_buffer", usage.aof),
         ("lazyfree_pending_objects", cx.garbage_pending()),
+        ("lazyfreed_objects", cx.stats.lazily_freed as usize),
     ] {
         section.field(name, value);
     }

@@ -92,8 +92,11 @@ impl Node {
         // A crash must not bring back what FLUSHALL removed.
         if std::mem::take(&mut cx.status.was_emptied) {
             self.cancel_save(cx);
-            self.persistence.rdb.scheduled |=
-                !cx.config.save.is_empty() && !self.persistence.is_loading();
+            let is_due = !cx.config.save.is_empty() && !self.persistence.is_loading();
+            // With nothing to write it is done at once, so that a SAVE that follows is not refused.
+            let is_saved = is_due && cx.db.keyspace.key_count() == 0 && self.save_now(cx).is_ok();
+            self.persistence.rdb.scheduled =
+                !is_saved && (is_due || self.persistence.rdb.scheduled);
             self.save_if_due(cx);
         }
         let rdb = &mut self.persistence.rdb;

@@ -94,7 +94,7 @@ impl Replication {
         section.flag("master_sync_in_progress", state == LinkState::Syncing);
         section.field(
             "slave_read_repl_offset",
-            self.offset().0 + link.map_or(0, |link| link.unapplied_bytes()),
+            self.offset().0 + link.map_or(0, |link| link.unapplied_bytes(cx)),
         );
         section.field("slave_repl_offset", self.offset());
         if let (Stage::Connecting(_, shared), LinkState::Syncing) = (&upstream.stage, state) {

@@ -94,7 +94,9 @@ impl Side {
 pub struct Comparison {
     ours: Side,
     peer: Side,
-    replica: Client, leeway: Leeway, verbose: bool,
+    replica: Client,
+    leeway: Leeway,
+    verbose: bool,
 }
 
 fn difference(what: &'static str, command: &[String], replies: [Reply; 2]) -> Option<Difference> {
@@ -140,8 +142,10 @@ impl Comparison {
                 self.run(vec!["DEL".into(), key.clone()])
             }
             // Its deadline may have passed. Which later command would notice that is left open.
-[name, key, ..] if name == "SET" && found.is_none() => self.run(vec!["EXISTS".into(), key.clone()]),
-_ => Ok(found),
+            [name, key, ..] if name == "SET" && found.is_none() => {
+                self.run(vec!["EXISTS".into(), key.clone()])
+            }
+            _ => Ok(found),
         }
     }
 

@@ -10,29 +10,42 @@ pub fn may_block(name: &str) -> bool {
 
 #[derive(Default)]
 pub struct Leeway {
-/// Redis 8.2 caches how far all groups have read, and misses some of the ways to change that.
-groups_were_moved: bool,
+    /// Redis 8.2 caches how far all groups have read, and misses some of the ways to change that.
+    groups_were_moved: bool,
 }
 
 impl Leeway {
-/// Whether the whole result depends on the clock, or on how a server lays out its data.
-pub fn is_unspecified(&mut self, command: &[String], mut type_of: impl FnMut(&str) -> Result<Reply>) -> Result<bool> {
-let words = Vec::from_iter(command.iter().map(String::as_str));
-self.groups_were_moved |= words.contains(&"SETID") || words.contains(&"LASTID");
-let is_partial = |cursor: &str| cursor.parse::<i128>().is_ok_and(|cursor| cursor != 0) || cursor.is_empty() || !words.windows(2).any(|pair| pair == ["COUNT", "1000"]);
-let is_soon = |time: &str| matches!(time, "1" | "2");
-Ok(match words[..] {
-["SCAN", cursor, ..] | ["HSCAN" | "SSCAN" | "ZSCAN", _, cursor, ..] => is_partial(cursor),
-["EXPIRE" | "PEXPIRE" | "HEXPIRE" | "HPEXPIRE" | "SETEX" | "PSETEX", _, time, ..] => is_soon(time),
-// Ranges by name are defined only while all scores are equal.
-["ZADD", "lex", ref pairs @ ..] => pairs.iter().step_by(2).any(|score| *score != "0"),
-["SORT" | "SORT_RO", key, ref options @ ..] => {
- options.windows(2).any(|pair| pair[0] == "BY" && !pair[1].contains('*')) && type_of(key)?.bytes() == b"set"
-}
-_ if words.contains(&"ACKED") => self.groups_were_moved,
-_ => words.windows(2).any(|pair| matches!(pair[0], "EX" | "PX") && is_soon(pair[1])),
-})
-}
+    /// Whether the whole result depends on the clock, or on how a server lays out its data.
+    pub fn is_unspecified(
+        &mut self,
+        command: &[String],
+        mut type_of: impl FnMut(&str) -> Result<Reply>,
+    ) -> Result<bool> {
+        let words = Vec::from_iter(command.iter().map(String::as_str));
+        self.groups_were_moved |= words.contains(&"SETID") || words.contains(&"LASTID");
+        let is_partial = |cursor: &str| {
+            cursor.parse::<i128>().is_ok_and(|cursor| cursor != 0)
+                || cursor.is_empty()
+                || !words.windows(2).any(|pair| pair == ["COUNT", "1000"])
+        };
+        let is_soon = |time: &str| matches!(time, "1" | "2");
+        Ok(match words[..] {
+            ["SCAN", cursor, ..] | ["HSCAN" | "SSCAN" | "ZSCAN", _, cursor, ..] => {
+                is_partial(cursor)
+            }
+            ["EXPIRE" | "PEXPIRE" | "HEXPIRE" | "HPEXPIRE" | "SETEX" | "PSETEX", _, time, ..] => {
+                is_soon(time)
+            }
+            // Ranges by name are defined only while all scores are equal.
+            ["ZADD", "lex", ref pairs @ ..] => pairs.iter().step_by(2).any(|score| *score != "0"),
+            ["SORT" | "SORT_RO", key, ref options @ ..] => {
+                options.windows(2).any(|pair| pair[0] == "BY" && !pair[1].contains('*'))
+                    && type_of(key)?.bytes() == b"set"
+            }
+            _ if words.contains(&"ACKED") => self.groups_were_moved,
+            _ => words.windows(2).any(|pair| matches!(pair[0], "EX" | "PX") && is_soon(pair[1])),
+        })
+    }
 }
 
 /// When every write of a BITFIELD fails, Redis still lengthens the string, and tells no one.
@@ -50,7 +63,10 @@ pub fn normalise(command: &[String], reply: Reply) -> Reply {
         ("HGETALL", reply) => sorted(reply, 2),
         ("SCAN" | "HSCAN" | "SSCAN" | "ZSCAN", Reply::List(kind, parts)) => Reply::List(
             kind,
-            parts.into_iter().map(|part| sorted(with_shortest_decimals(with_one_zero(part)), 1)).collect(),
+            parts
+                .into_iter()
+                .map(|part| sorted(with_shortest_decimals(with_one_zero(part)), 1))
+                .collect(),
         ),
         ("SPOP" | "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER", reply) => shape(reply),
         ("XPENDING", Reply::List(kind, mut entries)) if command.len() > 3 => {
@@ -68,8 +84,8 @@ pub fn normalise(command: &[String], reply: Reply) -> Reply {
             if name == "GEOPOS" || name == "GEOHASH" { reply } else { sorted(reply, 1) }
         }
         (name, reply) if name.ends_with("TTL") || name.ends_with("EXPIRETIME") => roughly(reply),
-(name, reply) if name.contains('Z') => with_one_zero(reply),
-("XINFO", reply) => without_clocks_and_internals(reply),
+        (name, reply) if name.contains('Z') => with_one_zero(reply),
+        ("XINFO", reply) => without_clocks_and_internals(reply),
         (_, reply) => reply,
     }
 }
@@ -96,21 +112,34 @@ fn with_shortest_decimals(reply: Reply) -> Reply {
 }
 
 fn map_texts(reply: Reply, change: fn(&mut Vec<u8>)) -> Reply {
-match reply {
-Reply::Text(kind, mut text) => { change(&mut text); Reply::Text(kind, text) }
-Reply::List(kind, items) => Reply::List(kind, items.into_iter().map(|item| map_texts(item, change)).collect()),
-Reply::Null(_) => reply,
-}
+    match reply {
+        Reply::Text(kind, mut text) => {
+            change(&mut text);
+            Reply::Text(kind, text)
+        }
+        Reply::List(kind, items) => {
+            Reply::List(kind, items.into_iter().map(|item| map_texts(item, change)).collect())
+        }
+        Reply::Null(_) => reply,
+    }
 }
 
 /// Blurs the times that were read from a clock. Those that commands give outright start with a 4.
 fn roughly(reply: Reply) -> Reply {
-map_texts(reply, |digits| if let [b'1'..=b'3' | b'5', _, rest @ ..] = &mut digits[..] { rest.fill(b'0') })
+    map_texts(reply, |digits| {
+        if let [b'1'..=b'3' | b'5', _, rest @ ..] = &mut digits[..] {
+            rest.fill(b'0')
+        }
+    })
 }
 
 /// Redis keeps the sign of a zero score in large sorted sets only.
 fn with_one_zero(reply: Reply) -> Reply {
-map_texts(reply, |text| if text == b"-0" { text.remove(0); })
+    map_texts(reply, |text| {
+        if text == b"-0" {
+            text.remove(0);
+        }
+    })
 }
 
 fn shape(reply: Reply) -> Reply {

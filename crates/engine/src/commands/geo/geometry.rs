@@ -113,7 +113,7 @@ impl Shape {
         }
     }
 
-    /// Ranges of scores, apart and the centre's first, that between them hold every point inside.
+    /// Ranges of scores, apart and those around the centre first, that between them hold every point inside.
     pub fn covering(self, centre: Point) -> Vec<Range<u64>> {
         let (across, along) = match self {
             Shape::Circle { radius } => (radius, radius),
@@ -145,7 +145,8 @@ impl Shape {
         starts.dedup();
         let mut ranges: Vec<_> =
             starts.into_iter().map(|start| start..start + (1 << (2 * shift))).collect();
-        ranges.sort_by_key(|range| !range.contains(&(centre.score() as u64)));
+        let parent = |score: u64| score >> (2 * shift + 2);
+ranges.sort_by_key(|range| parent(range.start) != parent(centre.score() as u64));
         // Points exactly on the map's north or east edge overflow into the bits above the rest.
         if north == last || east >= last || west <= 0 {
             ranges.push(1 << (2 * AXIS_BITS)..1 << (2 * AXIS_BITS + 2));
