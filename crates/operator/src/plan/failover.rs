@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Planner, Promotion, Reason, Step};
 use crate::config;
 use crate::member::{MemberId, Process};
-use crate::observe::{Answer, Link, NodeId};
+use crate::observe::{Answer, Link, NodeId, Server};
 use crate::resource::OnShardLoss;
 use crate::slots::Slots;
 
@@ -69,28 +69,24 @@ impl Planner<'_> {
         {
             return;
         }
-        // A replica that never synced may be far behind the primary's disk. One that still hears from its primary
-        // shows that only the operator is cut off.
+        // A replica that never synced may be far behind the primary's disk.
         let Some(heir) =
-            self.best_replica(node).filter(|id| topology.live[id].link == Link::Broken)
+            self.best_replica(node).filter(|id| topology.live[id].link != Link::NeverUp)
         else {
-            if !topology
-                .live
-                .values()
-                .any(|server| server.me().follows == Some(node) && server.link == Link::Up)
-            {
-                let name = self.name(primary);
-                let message = format!(
-                    "{name} is down and no replica is known to have its data; \
-                     bring it back, or give up its copy by deleting its pod and its claim"
-                );
-                self.find(Reason::NoSafeReplica, message);
-            }
-            return;
+            let message = format!(
+                "{} is down and no replica is known to have its data; \
+                 bring it back, or give up its copy by deleting its pod and its claim",
+                self.name(primary)
+            );
+            return self.find(Reason::NoSafeReplica, message);
         };
-        if topology.has_quorum()
-            || !topology.live[&heir].view.get(&node).is_some_and(|peer| peer.failing)
-        {
+        // A replica that still hears from its primary shows that only the operator is cut off. The bus tells that
+        // best: a replication link to a hung server stays up for a minute.
+        let hears_it = |server: &&Server| {
+            server.me().follows == Some(node)
+                && server.view.get(&node).is_some_and(|peer| !peer.failing)
+        };
+        if topology.has_quorum() || topology.live.values().any(hears_it) {
             return;
         }
         match topology.member(primary).process {

@@ -5,9 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::member::{Disk, MemberId, Process};
+use crate::member::{Disk, Mark, MemberId, Process, Role};
 use crate::observe::{Answer, NodeId, Picture};
 use crate::record::Template;
+
+/// A server that has given away its slots stays this long, so that clients with an old map are redirected and not
+/// refused.
+pub(super) const LINGER_SECONDS: u64 = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -21,6 +25,8 @@ pub struct Memory {
     pub silent_since: BTreeMap<MemberId, u64>,
     /// When each shard that is being scaled away was first seen with no slots.
     pub drained_since: BTreeMap<u16, u64>,
+    /// When each member that has just handed over was first seen as a replica.
+    pub demoted_at: BTreeMap<MemberId, u64>,
     /// The last template that a member served with.
     pub proven: Option<Template>,
     /// The directives that servers have refused to change while they run.
@@ -32,10 +38,15 @@ impl Memory {
         let mut memory = self.clone();
         memory.identities.retain(|id, _| seen.members.contains_key(id));
         memory.silent_since.retain(|id, _| seen.members.contains_key(id));
+        memory.demoted_at.retain(|_, at| seen.now < *at + LINGER_SECONDS);
         for (id, member) in &seen.members {
             let answer = seen.answers.get(id);
             if let Some(Answer::Live(server)) = answer {
                 memory.identities.insert(*id, Some(server.id));
+                let led = member.mark == Some(Mark { role: Role::Primary, serving: true });
+                if led && server.me().follows.is_some() {
+                    memory.demoted_at.insert(*id, seen.now);
+                }
             } else if member.process == Process::Absent
                 && matches!(member.disk, Disk::None | Disk::Deleting)
             {
@@ -55,6 +66,10 @@ impl Memory {
     pub(super) fn start_afresh(&mut self, id: MemberId) {
         self.identities.insert(id, None);
         self.silent_since.remove(&id);
+    }
+
+    pub(super) fn is_lingering(&self, id: MemberId) -> bool {
+        self.demoted_at.contains_key(&id)
     }
 
     /// The member has never been part of the cluster, so it holds nothing.

@@ -170,7 +170,7 @@ impl Planner<'_> {
             {
                 self.switch_over(heir);
             }
-        } else if self.is_expendable(id) {
+        } else if self.is_expendable(id) && !self.memory.is_lingering(id) {
             // A replica that is out of sync anyway is the one member that may be disturbed.
             let already_disturbed = !topology.is_current(id) && !topology.is_restarting(id.shard);
             if settled || already_disturbed {

@@ -1,10 +1,8 @@
 //! Takes away the members that the goal no longer asks for.
 
+use super::memory::LINGER_SECONDS;
 use super::{Planner, Reason, Step};
 use crate::member::{Disk, MemberId, Process};
-
-/// An emptied shard stays this long, so that clients with an old map of the slots are redirected and not refused.
-const LINGER_SECONDS: u64 = 3;
 
 impl Planner<'_> {
     pub(super) fn shrink(&mut self) {
@@ -65,6 +63,7 @@ impl Planner<'_> {
         } else if self.is_blank_in_unformed_cluster(id)
             || (self.is_expendable(id)
                 && !topology.migrating
+                && !self.memory.is_lingering(id)
                 && (staying_are_current || !topology.is_serving(id)))
         {
             self.disturb(Step::Remove { member: id });

@@ -10,8 +10,12 @@ use redis::cluster::{ClusterClient, ClusterConnection};
 
 use crate::harness::wait_until;
 
+fn try_connect(port: u16) -> redis::RedisResult<ClusterConnection> {
+    ClusterClient::new([("127.0.0.1", port)])?.get_connection()
+}
+
 fn connect(port: u16) -> ClusterConnection {
-    ClusterClient::new([("127.0.0.1", port)]).unwrap().get_connection().unwrap()
+    try_connect(port).unwrap()
 }
 
 #[derive(Default)]
@@ -51,7 +55,11 @@ impl Writer {
             {
                 match client.set(format!("key:{number}"), number) {
                     Ok(()) => written.acknowledged.push(number),
-                    Err(error) => written.errors.push(error.to_string()),
+                    Err(error) => {
+                        written.errors.push(error.to_string());
+                        // This client never refreshes its map again once an idle connection has broken.
+                        client = try_connect(port).unwrap_or(client);
+                    }
                 }
                 counted.store(written.acknowledged.len(), Ordering::Relaxed);
                 sleep(Duration::from_millis(2));

@@ -91,6 +91,15 @@ fn a_roll_takes_replicas_first_and_the_primary_after_a_switchover() {
 }
 
 #[test]
+fn a_primary_that_has_handed_over_stays_to_redirect_its_clients() {
+    let mut world = healthy(1, 1);
+    world.edit("image", "new");
+    assert!((0..20).any(|_| world.run(1) == [switchover("0-1")]));
+    assert_eq!(world.run(3), []);
+    assert_eq!(world.run(1), [stop("0-0")]);
+}
+
+#[test]
 fn a_roll_waits_for_the_restarted_replica_to_sync() {
     let mut world = healthy(1, 1);
     assert_eq!(world.edit("image", "new").run(2), [stop("0-1"), create("0-1")]);

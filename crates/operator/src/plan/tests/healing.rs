@@ -126,6 +126,19 @@ fn a_replica_that_cannot_reach_or_read_its_disk_gets_a_new_one() {
 }
 
 #[test]
+fn a_replica_is_not_given_up_for_a_primary_that_restarted_without_its_data() {
+    let mut world = healthy(1, 1);
+    fail(&mut world, &["0-1"], STRANDED);
+    let mut seen = world.wait(3600).picture();
+    assert_eq!(world.steps(), [Step::Discard { member: id("0-1") }]);
+    let Some(Answer::Live(primary)) = seen.answers.get_mut(&id("0-0")) else { unreachable!() };
+    primary.recovering = true;
+    let plan = crate::plan::plan(&world.goal(), &world.memory, &seen);
+    assert!(plan.steps.iter().all(Step::is_routine), "{:?}", plan.steps);
+    assert_eq!(plan.verdict.findings[0].reason, Reason::NoSafeReplica);
+}
+
+#[test]
 fn the_only_copy_is_never_discarded() {
     for process in [crashing(), STRANDED] {
         let mut world = healthy(3, 0);
