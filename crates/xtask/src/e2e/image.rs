@@ -30,7 +30,14 @@ pub fn build(tags: &[&str], profile: &str) -> Result<()> {
     make_base(&cargo, &rustup)?;
 
     let mut build = Command::new("buildah");
-    build.current_dir(root()).args(["bud", "--isolation", "chroot", "--pull-never", "--force-rm"]);
+    build.current_dir(root()).args([
+        "bud",
+        "--isolation",
+        "chroot",
+        "--pull-never",
+        "--no-cache",
+        "--force-rm",
+    ]);
     build.args([
         "--build-arg",
         &format!("BUILD_IMAGE={BASE}"),
