@@ -186,9 +186,7 @@ impl Cluster {
             }
             SlotChange::Migrating(id) => _ = self.migrating.insert(slot, id),
             SlotChange::Importing(id) => {
-                if self.strays.slots.contains(slot) {
-                    self.drop_slots(only);
-                }
+                self.reopen_slot(slot);
                 self.importing.insert(slot, id);
             }
             SlotChange::Stable => {

@@ -34,7 +34,7 @@ impl Cluster {
         if !lost.is_empty() {
             info!("Slots {lost} now belong to {claimer}, at epoch {epoch}");
             self.migrating.retain(|slot, _| !lost.contains(*slot));
-            self.keep_strays(&lost);
+            self.note_lost(&lost, claimer);
             self.strays.emptied_by =
                 (self.me.is_primary() && self.me.slots.is_empty()).then_some(claimer);
         }

@@ -3,7 +3,10 @@
 //! They are deleted only once nobody who could yet win the slots would be left without them: the
 //! owner and its replicas all claim the slots, and none of our replicas still would.
 
-use crate::{Cluster, Millis, Node, NodeId, SlotSet};
+use crate::{Cluster, Millis, Node, NodeId, Slot, SlotSet};
+
+/// `redis-cli --cluster fix` first gives a slot its new owner, and only then fetches its keys.
+const UNCOPIED_GRACE_MS: Millis = 10_000;
 
 #[derive(Default)]
 pub(crate) struct Strays {
@@ -11,6 +14,8 @@ pub(crate) struct Strays {
     pub slots: SlotSet,
     /// Those that this node handed over whole, and so could take back.
     pub exported: SlotSet,
+    /// Those that were just taken by hand, whose keys may be the only copies.
+    uncopied: SlotSet,
     /// Those that the driver is deleting.
     dropping: SlotSet,
     /// Who took this node's last slot.
@@ -23,6 +28,27 @@ impl Cluster {
         self.strays.slots = self.strays.slots.with(slots).without(&self.me.slots);
         self.strays.since = self.now;
         self.changed();
+    }
+
+    pub(crate) fn note_lost(&mut self, slots: &SlotSet, winner: NodeId) {
+        let is_successor = self.node(winner).is_some_and(|node| node.shard == self.me.shard);
+        if self.me.is_primary() && !is_successor {
+            let copied = self.migrations.moved_since(self.now.saturating_sub(UNCOPIED_GRACE_MS));
+            self.strays.uncopied = self.strays.uncopied.with(&slots.without(&copied));
+        }
+        self.keep_strays(slots);
+    }
+
+    /// CLUSTER SETSLOT IMPORTING: stale copies must go first, and keys that may be the only ones stay.
+    pub(crate) fn reopen_slot(&mut self, slot: Slot) {
+        let only = SlotSet::range(slot, slot);
+        if self.strays.uncopied.contains(slot) {
+            self.strays.slots = self.strays.slots.without(&only);
+            self.strays.uncopied = self.strays.uncopied.without(&only);
+            self.announce();
+        } else if self.strays.slots.contains(slot) {
+            self.drop_slots(only);
+        }
     }
 
     /// Slots in which any keys here are only copies: left behind, about to be, or still arriving.
@@ -50,6 +76,15 @@ impl Cluster {
         &self.strays.dropping
     }
 
+    /// Lets the driver say which lost slots have no keys left, so that nothing waits on their account.
+    pub fn note_empty_slots(&mut self, is_empty: impl Fn(Slot) -> bool) {
+        if self.strays.uncopied.iter().any(&is_empty) {
+            self.strays.uncopied =
+                self.strays.uncopied.iter().filter(|&slot| !is_empty(slot)).collect();
+            self.unreviewed = true;
+        }
+    }
+
     pub fn slots_dropped(&mut self, slots: &SlotSet) {
         self.strays.dropping = self.strays.dropping.without(slots);
         self.strays.slots = self.strays.slots.without(slots);
@@ -57,14 +92,22 @@ impl Cluster {
     }
 
     pub(crate) fn review_strays(&mut self) {
+        if self.now - self.strays.since > UNCOPIED_GRACE_MS {
+            self.strays.uncopied = SlotSet::default();
+        }
         if self.strays.slots.is_empty() || !self.me.is_primary() || self.writes_paused() {
             return;
         }
         self.strays.slots = self.strays.slots.without(&self.me.slots);
         self.strays.exported = self.strays.exported.within(&self.strays.slots);
+        self.strays.uncopied = self.strays.uncopied.within(&self.strays.slots);
         for id in self.peer_ids(|node| node.slots.overlaps(&self.strays.slots)) {
             let owner = &self.peers[&id];
-            let slots = owner.claimed().within(&self.strays.slots).without(&self.strays.dropping);
+            let slots = owner
+                .claimed()
+                .within(&self.strays.slots)
+                .without(&self.strays.dropping)
+                .without(&self.strays.uncopied);
             if owner.shard == self.me.shard && self.me.slots.is_empty() {
                 // We have been replaced, and the keys let us catch up from where we were.
                 continue;

@@ -3,6 +3,7 @@
 //! `cargo xtask fuzz` runs them under libFuzzer, and `cargo test` runs a short seeded round. A find
 //! becomes a test in the crate that had the fault.
 
+mod cluster;
 mod commands;
 mod engine;
 mod snapshots;
@@ -16,7 +17,7 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [Target; 7] = [
+pub static TARGETS: [Target; 9] = [
     Target { name: "resp", run: texts::requests, seeds: texts::request_seeds },
     Target { name: "config", run: texts::config, seeds: texts::config_seeds },
     Target { name: "aof", run: texts::log, seeds: texts::request_seeds },
@@ -24,4 +25,6 @@ pub static TARGETS: [Target; 7] = [
     Target { name: "rdb", run: snapshots::file, seeds: snapshots::file_seeds },
     Target { name: "restore", run: snapshots::payload, seeds: snapshots::payload_seeds },
     Target { name: "commands", run: commands::run, seeds: commands::seeds },
+    Target { name: "bus", run: cluster::bus, seeds: cluster::bus_seeds },
+    Target { name: "nodes-conf", run: cluster::nodes_conf, seeds: cluster::nodes_conf_seeds },
 ];

@@ -9,7 +9,8 @@ use anyhow::{Result, ensure};
 use crate::report::Report;
 use crate::workspace;
 
-const TARGETS: [&str; 7] = ["resp", "config", "aof", "manifest", "rdb", "restore", "commands"];
+const TARGETS: [&str; 9] =
+    ["resp", "config", "aof", "manifest", "rdb", "restore", "commands", "bus", "nodes-conf"];
 
 /// The coverage that guides libFuzzer, and the checks that turn a silent fault into a panic.
 const RUST_FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \

@@ -3,6 +3,7 @@
 #[cfg(target_os = "linux")]
 mod bench;
 mod clients;
+mod cluster;
 mod compat;
 mod differ;
 mod dist;
@@ -31,6 +32,8 @@ enum Task {
     Clients(clients::Options),
     /// Replicate to and from Redis and Valkey, or load their RDB files
     Interop(interop::Options),
+    /// Run redis-cli --cluster, and clusters that mix Redoubt with Redis and Valkey
+    Cluster(cluster::Options),
     /// Fuzz the parsers and the commands
     Fuzz(fuzz::Options),
     /// Build a release archive in target/dist
@@ -49,6 +52,7 @@ fn main() -> anyhow::Result<()> {
         Task::Differ(options) => differ::run(&options),
         Task::Clients(options) => clients::run(&options),
         Task::Interop(options) => interop::run(&options),
+        Task::Cluster(options) => cluster::run(&options),
         Task::Fuzz(options) => fuzz::run(&options),
         Task::Dist => dist::run(),
         Task::E2e(options) => e2e::run(&options),

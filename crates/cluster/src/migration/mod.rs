@@ -120,6 +120,12 @@ impl Migrations {
         jobs.fold(SlotSet::default(), |all, job| all.with(&job.slots))
     }
 
+    /// The slots of running jobs, and of those that ended after `time`.
+    pub fn moved_since(&self, time: Millis) -> SlotSet {
+        let recent = self.finished.iter().take_while(|job| job.updated >= time);
+        recent.fold(self.moving(), |all, job| all.with(&job.slots))
+    }
+
     /// The job, target and slots of a hand-over whose result is not known yet.
     pub fn granted(&self) -> Option<(JobId, NodeId, &SlotSet)> {
         let export = self.exports.values().find(|export| export.stage == ExportStage::Granted)?;

@@ -93,6 +93,28 @@ fn a_slot_moves_key_by_key_with_ask_and_tryagain() {
     assert_eq!(source.ask::<u8>("DBSIZE"), 0);
 }
 
+/// These are the steps of `redis-cli --cluster fix`.
+#[test]
+fn keys_in_a_slot_that_was_taken_by_hand_can_still_be_fetched() {
+    let servers = form(0, "");
+    let (mut source, mut target) = (servers[2].client(), servers[0].client());
+    source.run("SET foo only");
+    let mut seizure = redis::pipe();
+    seizure
+        .atomic()
+        .cmd("CLUSTER")
+        .arg("DELSLOTS")
+        .arg(FOO_SLOT)
+        .cmd("CLUSTER")
+        .arg("ADDSLOTS")
+        .arg(FOO_SLOT);
+    seizure.cmd("CLUSTER").arg("BUMPEPOCH").exec(&mut target.0).unwrap();
+    eventually("the slot was lost", || source.try_ask::<String>("GET foo").is_err());
+    source.run(&format!("CLUSTER SETSLOT {FOO_SLOT} IMPORTING {}", id(&servers[0])));
+    source.run(&format!("MIGRATE 127.0.0.1 {} foo 0 60000", servers[0].port.number));
+    assert_eq!(target.ask::<String>("GET foo"), "only");
+}
+
 #[test]
 fn migrate_keeps_the_keys_that_the_target_refuses() {
     let (source, target) = (Server::start(""), Server::start("--requirepass secret"));

@@ -1,5 +1,6 @@
 //! `cargo xtask bench`: Redoubt beside Redis 8.2 and Valkey 9, as ratios from one run.
 
+mod cluster;
 mod cores;
 mod floor;
 mod load;
@@ -18,7 +19,7 @@ use cores::Cores;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Rows or tables to run, such as `get-16,set-16,memory` [default: speed, memory and ready]
+    /// Rows or tables to run, such as `get-16,set-16,memory` [default: speed, memory, cluster and ready]
     #[arg(long, value_delimiter = ',')]
     rows: Vec<String>,
     /// Interleaved rounds for each speed row and for the local time to Ready
@@ -55,7 +56,8 @@ pub fn run(options: &Options) -> Result<()> {
     if let [_, port, ..] = &options.floor[..] {
         return floor::serve(port.parse()?);
     }
-    let mut names = vec!["speed", "memory", "ready"];
+    let mut names = vec!["speed", "memory", "ready", "cluster"];
+    names.extend(cluster::ROWS);
     names.extend(speed::ROWS.iter().map(|row| row.name));
     names.extend(memory::ROWS.iter().map(|row| row.name));
     for row in &options.rows {
@@ -71,6 +73,7 @@ pub fn run(options: &Options) -> Result<()> {
     speed::report(options, &racers, &cores)?;
     memory::report(options, &racers, &cores)?;
     cores.release()?;
+    cluster::report(options, &racers)?;
     if options.wants("ready", "ready") {
         ready::report(options, &binary)?;
     }

@@ -16,6 +16,10 @@ use crate::workspace;
 const ISOLATION: [&str; 6] =
     ["--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"];
 const START: &str = r#"ip link set lo up && tclsh tests/test_helper.tcl "$@""#;
+/// The cluster suite's ports lie in the range that outgoing connections would otherwise take from.
+const START_CLUSTER: &str = r#"ip link set lo up && echo 50000 60999 >/proc/sys/net/ipv4/ip_local_port_range && timeout "$0" tclsh cluster.tcl "$@""#;
+/// A file of the cluster suite has only one limit on its time: this many times that of a test.
+const CLUSTER_TIMEOUT_FACTOR: u64 = 5;
 const LAST_WORDS: &str = "The End";
 
 pub struct Run<'a> {
@@ -70,10 +74,17 @@ impl<'a> Run<'a> {
             symlink(installed(name)?, programs.join(name))?;
         }
         let mut command = Command::new("unshare");
-        command.args(ISOLATION).args(["sh", "-c", START, "sh", "--single", file, "--clients", "1"]);
-        command.args(["--durable", "--ignore-encoding", "--tags", "-slow"]);
-        command.args(["--timeout", &self.timeout_seconds.to_string()]);
-        command.args(skips.iter().flat_map(|test| ["--skiptest", test]));
+        command.args(ISOLATION).args(["sh", "-c"]);
+        if let Some(name) = file.strip_prefix("cluster/") {
+            fs::write(dir.path().join("cluster.tcl"), include_str!("cluster.tcl"))?;
+            let seconds = CLUSTER_TIMEOUT_FACTOR * self.timeout_seconds;
+            command.args([START_CLUSTER, &seconds.to_string(), name]).args(skips);
+        } else {
+            command.args([START, "sh", "--single", file, "--clients", "1"]);
+            command.args(["--durable", "--ignore-encoding", "--tags", "-slow"]);
+            command.args(["--timeout", &self.timeout_seconds.to_string()]);
+            command.args(skips.iter().flat_map(|test| ["--skiptest", test]));
+        }
         let output = File::create(&log)?;
         command.current_dir(&dir).env("TERM", "dumb").stdin(Stdio::null());
         command.stdout(output.try_clone()?).stderr(output);

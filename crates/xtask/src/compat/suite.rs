@@ -52,17 +52,35 @@ impl Suite {
         Ok(Suite { tests })
     }
 
-    /// The files that the suite runs by default and that are one of `wanted`, or inside one.
+    /// The files that are one of `wanted` or inside one, or else those that the suite runs by default.
     pub fn files(&self, wanted: &[String]) -> Result<Vec<String>> {
         let helper = fs::read_to_string(self.tests.join("test_helper.tcl"))?;
         let list =
             helper.split_once("set ::all_tests {").and_then(|(_, rest)| rest.split_once('}'));
-        let all = list.context("test_helper.tcl has no list of files")?.0.split_whitespace();
+        let mut all: Vec<_> = list
+            .context("test_helper.tcl has no list of files")?
+            .0
+            .split_whitespace()
+            .map(str::to_owned)
+            .collect();
+        if !wanted.is_empty() {
+            all.extend(self.cluster_files()?);
+        }
         let is_in = |file: &str, name: &String| std::path::Path::new(file).starts_with(name);
         for name in wanted {
-            ensure!(all.clone().any(|file| is_in(file, name)), "the suite has no '{name}'");
+            ensure!(all.iter().any(|file| is_in(file, name)), "the suite has no '{name}'");
         }
-        let chosen = all.filter(|file| wanted.is_empty() || wanted.iter().any(|n| is_in(file, n)));
-        Ok(chosen.map(str::to_owned).collect())
+        all.retain(|file| wanted.is_empty() || wanted.iter().any(|name| is_in(file, name)));
+        Ok(all)
+    }
+
+    /// Those of `tests/cluster`, which run only when they are named.
+    fn cluster_files(&self) -> Result<BTreeSet<String>> {
+        let names = fs::read_dir(self.tests.join("cluster/tests"))?
+            .flatten()
+            .map(|entry| entry.file_name());
+        Ok(names
+            .filter_map(|name| Some(format!("cluster/{}", name.to_str()?.strip_suffix(".tcl")?)))
+            .collect())
     }
 }

@@ -78,6 +78,18 @@ impl Client {
         Ok(reply)
     }
 
+    /// Sends commands as one pipeline. An error reply is an error.
+    pub fn expect_all(&mut self, commands: &[Vec<String>]) -> Result<()> {
+        self.0
+            .get_mut()
+            .write_all(&commands.iter().map(|args| encode(args)).collect::<Vec<_>>().concat())?;
+        for args in commands {
+            let reply = self.read()?;
+            ensure!(!matches!(reply, Reply::Text(b'-', _)), "{} gave {reply}", args.join(" "));
+        }
+        Ok(())
+    }
+
     pub fn read(&mut self) -> Result<Reply> {
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line).context("no reply")?;

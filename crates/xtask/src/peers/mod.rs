@@ -1,6 +1,7 @@
 //! Redis and Valkey as installed programs, and any server as a running process.
 
 mod client;
+pub mod cluster;
 mod server;
 
 use std::os::unix::fs::PermissionsExt;

@@ -99,6 +99,10 @@ impl Server {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
+    pub fn pid(&self) -> u32 {
+        self.child.0.id()
+    }
+
     /// The path of one of the process's files under `/proc`.
     pub fn proc(&self, file: &str) -> String {
         format!("/proc/{}/{file}", self.child.0.id())

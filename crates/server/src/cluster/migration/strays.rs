@@ -41,6 +41,7 @@ impl Node {
     /// last key went, when the AOF has that too.
     pub(super) fn drop_some_strays(&mut self, cx: &mut Context) -> bool {
         let Some(member) = &mut self.cluster else { return false };
+        member.protocol.note_empty_slots(|slot| cx.db.raw().slot_len(slot) == 0);
         let slots = member.protocol.slots_to_drop();
         if slots.is_empty() || cx.paused().is_some() || self.persistence.is_loading() {
             return false;

@@ -1,0 +1,157 @@
+//! `cargo xtask cluster`: Redoubt's cluster under Redis's tools, and mixed with Redis and Valkey.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::peers::cluster::{self, Roamer, ask, settle, under_writes};
+use crate::peers::{Program, Server, installed, wait_until};
+use crate::workspace;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Test this binary instead of building one
+    #[arg(long)]
+    binary: Option<PathBuf>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let redoubt = Program::redoubt(&workspace::binary_to_test(options.binary.as_deref(), "dev")?);
+    use_the_tools(&redoubt)?;
+    for peer in [Program::redis()?, Program::valkey()?] {
+        move_in_and_out(&redoubt, &peer)?;
+    }
+    Ok(())
+}
+
+fn address(server: &Server) -> String {
+    format!("127.0.0.1:{}", server.port)
+}
+
+/// Runs `redis-cli --cluster`, and agrees to whatever it asks.
+fn tool(words: &str) -> Result<String> {
+    let mut command = Command::new(installed("redis-cli")?);
+    workspace::output(command.arg("--cluster").args(words.split(' ')).arg("--cluster-yes"))
+}
+
+fn use_the_tools(redoubt: &Program) -> Result<()> {
+    let mut servers = (0..6).map(|_| cluster::node(redoubt)).collect::<Result<Vec<_>>>()?;
+    let (addresses, port) = (servers.iter().map(address).collect::<Vec<_>>(), servers[0].port);
+    let first = &addresses[0];
+    tool(&format!("create {} --cluster-replicas 1", addresses.join(" ")))?;
+    settle(&servers)?;
+    println!("redis-cli --cluster create: ok");
+
+    let newcomer = cluster::node(redoubt)?;
+    let (new_id, first_id) = (ask(&newcomer, "CLUSTER MYID")?, ask(&servers[0], "CLUSTER MYID")?);
+    tool(&format!("add-node {} {first}", address(&newcomer)))?;
+    servers.push(newcomer);
+    settle(&servers)?;
+    let ((), writes) = under_writes(port, &["key:"], || {
+        tool(&format!(
+            "reshard {first} --cluster-from {first_id} --cluster-to {new_id} --cluster-slots 200"
+        ))?;
+        tool(&format!("rebalance {first} --cluster-weight {new_id}=0.1")).map(drop)
+    })?;
+    writes[0].check(port)?;
+    println!(
+        "redis-cli --cluster add-node, reshard and rebalance: ok, under {} writes",
+        writes[0].count
+    );
+
+    let slot = cluster::slot_of("foo");
+    Roamer::new(port).call(&["MSET", "{foo}a", "1", "{foo}b", "2"])?;
+    let owner =
+        servers.iter().find(|server| ask(server, "GET {foo}a").is_ok()).unwrap_or(&servers[2]);
+    ask(&servers[0], &format!("CLUSTER SETSLOT {slot} IMPORTING {}", ask(owner, "CLUSTER MYID")?))?;
+    ask(owner, &format!("CLUSTER SETSLOT {slot} MIGRATING {first_id}"))?;
+    ask(owner, &format!("MIGRATE 127.0.0.1 {port} {{foo}}a 0 5000"))?;
+    ensure!(tool(&format!("check {first}")).is_err(), "check missed a half-moved slot");
+    tool(&format!("fix {first}"))?;
+    ensure!(ask(&servers[0], "EXISTS {foo}a {foo}b")? == "2", "fix did not finish the move");
+    println!("redis-cli --cluster fix: ok");
+
+    settle(&servers)?;
+    tool(&format!("rebalance {first} --cluster-weight {new_id}=0"))?;
+    tool(&format!("del-node {first} {new_id}"))?;
+    servers.pop();
+    settle(&servers)?;
+    tool(&format!("check {first} --cluster-search-multiple-owners"))?;
+    writes[0].check(port)?;
+    println!("redis-cli --cluster del-node and check: ok");
+    Ok(())
+}
+
+fn await_promotion(server: &Server) -> Result<()> {
+    wait_until("a replica was promoted", || Ok(server.info("role")? == "master"))
+}
+
+fn switch_one(heir: &Server, former: &Server) -> Result<()> {
+    ask(heir, "CLUSTER FAILOVER")?;
+    await_promotion(heir)?;
+    cluster::await_link(former)
+}
+
+/// Makes each of `heirs` its shard's primary in place of its counterpart in `formers`.
+fn switch(heirs: &[Server], formers: &[Server]) -> Result<()> {
+    for (heir, former) in heirs.iter().zip(formers) {
+        switch_one(heir, former)?;
+        settle(heirs.iter().chain(formers))?;
+    }
+    Ok(())
+}
+
+fn move_in_and_out(redoubt: &Program, peer: &Program) -> Result<()> {
+    let mut theirs = cluster::form(peer, 0)?;
+    let mut ours = (0..3).map(|_| cluster::node(redoubt)).collect::<Result<Vec<_>>>()?;
+    let port = theirs[0].port;
+    let ((), writes) = under_writes(port, &["key:"], || {
+        ours.iter().try_for_each(|server| cluster::meet(server, &theirs[0]))?;
+        settle(theirs.iter().chain(&ours))?;
+        ours.iter()
+            .zip(&theirs)
+            .try_for_each(|(replica, primary)| cluster::replicate(replica, primary))?;
+        settle(theirs.iter().chain(&ours))?;
+        switch(&ours, &theirs)?;
+        switch(&theirs, &ours)?;
+        // The second shard is Redoubt's from here, so keys move between the two kinds of server.
+        switch_one(&ours[1], &theirs[1])?;
+        settle(theirs.iter().chain(&ours))?;
+        let [from, to] = [&ours[1], &theirs[0]].map(|server| ask(server, "CLUSTER MYID"));
+        let (from, to) = (from?, to?);
+        for (from, to) in [(&from, &to), (&to, &from)] {
+            tool(&format!(
+                "reshard 127.0.0.1:{port} --cluster-from {from} --cluster-to {to} --cluster-slots 50"
+            ))?;
+            settle(theirs.iter().chain(&ours))?;
+        }
+        Ok(())
+    })?;
+    writes[0].check(port)?;
+    println!(
+        "{}: joined, took over, handed back and resharded, under {} writes",
+        peer.name, writes[0].count
+    );
+
+    for (listener, speaker) in [(&ours[0], &theirs[2]), (&theirs[2], &ours[0])] {
+        let mut subscriber = listener.connect()?;
+        subscriber.expect(&["SUBSCRIBE", "news"])?;
+        ask(speaker, "PUBLISH news hello")?;
+        ensure!(
+            subscriber.read()?.to_string().contains("hello"),
+            "a message did not cross the bus"
+        );
+    }
+
+    drop(theirs.remove(2));
+    await_promotion(&ours[2])?;
+    drop(ours.remove(1));
+    await_promotion(&theirs[1])?;
+    wait_until("the cluster served again", || Ok(writes[0].check(port).is_ok()))?;
+    println!(
+        "{}: messages crossed, and each kind replaced a killed primary of the other",
+        peer.name
+    );
+    Ok(())
+}
