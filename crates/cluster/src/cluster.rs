@@ -172,6 +172,7 @@ impl Cluster {
         if self.me.address.host.is_empty() {
             self.me.address.host = learned.host;
         }
+        self.me.other_port = self.settings.other_port;
         self.me.hostname.clone_from(&self.settings.hostname);
         self.me.human_name.clone_from(&self.settings.human_name);
         self.me.no_failover = self.settings.replica_no_failover;
@@ -274,6 +275,15 @@ impl Cluster {
     /// This node's primary, or this node if it has none.
     pub fn shard_leader(&self) -> &Node {
         self.primary().unwrap_or(&self.me)
+    }
+
+    /// The port at which a node takes TLS or plain connections, or else the one that it has.
+    pub fn port_of(&self, node: &Node, tls: bool) -> u16 {
+        if tls == self.settings.is_tls || node.other_port == 0 {
+            node.address.port
+        } else {
+            node.other_port
+        }
     }
 
     pub fn owner(&self, slot: Slot) -> Option<&Node> {

@@ -182,7 +182,7 @@ fn rumour_of(node: &Node) -> Rumour {
     Rumour {
         id: node.id,
         address: node.address.clone(),
-        tls_port: node.tls_port,
+        other_port: node.other_port,
         flags: node.wire_flags(),
         ping_sent_s: (node.contact.awaiting_since.unwrap_or(0) / 1000) as u32,
         pong_received_s: (node.contact.seen_alive / 1000) as u32,

@@ -334,7 +334,7 @@ impl Cluster {
         Header {
             sender: self.me.id,
             address: self.settings.announce.clone(),
-            tls_port: 0,
+            other_port: self.me.other_port,
             current_epoch: self.current_epoch,
             epoch: leader.epoch,
             offset: self.me.offset,

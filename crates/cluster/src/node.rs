@@ -41,7 +41,8 @@ pub struct Node {
     pub id: NodeId,
     pub shard: ShardId,
     pub address: Address,
-    pub tls_port: u16,
+    /// Its plain port if the bus uses TLS, and otherwise its TLS port. 0 is none.
+    pub other_port: u16,
     pub hostname: String,
     pub human_name: String,
     pub role: Role,
@@ -96,7 +97,7 @@ impl Node {
             id,
             shard: id,
             address,
-            tls_port: 0,
+            other_port: 0,
             hostname: String::new(),
             human_name: String::new(),
             role: Role::Primary,

@@ -16,25 +16,33 @@ pub struct DamagedConf {
 }
 
 impl Cluster {
-    /// The reply to CLUSTER NODES.
+    /// Every line of CLUSTER NODES, with the ports of the kind that the bus uses.
     pub fn describe_nodes(&self) -> String {
-        self.nodes().map(|node| self.describe(node) + "\n").collect()
+        self.nodes().map(|node| self.describe(node, self.settings.is_tls) + "\n").collect()
     }
 
-    /// One line of CLUSTER NODES.
-    pub fn describe(&self, node: &Node) -> String {
-        self.line(node, false)
+    /// One line of CLUSTER NODES, for a client that uses TLS or not.
+    pub fn describe(&self, node: &Node, tls: bool) -> String {
+        self.line(node, self.port_of(node, tls), None)
     }
 
-    fn line(&self, node: &Node, stored: bool) -> String {
-        let Address { host, port, bus_port } = &node.address;
+    /// The file has the plain port in the address, and the TLS port after it.
+    fn stored_line(&self, node: &Node) -> String {
+        match self.settings.is_tls {
+            true => self.line(node, node.other_port, Some(node.address.port)),
+            false => self.line(node, node.address.port, Some(node.other_port)),
+        }
+    }
+
+    fn line(&self, node: &Node, port: u16, stored_tls_port: Option<u16>) -> String {
+        let (Address { host, bus_port, .. }, stored) = (&node.address, stored_tls_port.is_some());
         let myself = node.id == self.me.id;
         let mut line = format!("{} {host}:{port}@{bus_port}", node.id);
         if stored || !node.hostname.is_empty() {
             _ = write!(line, ",{}", node.hostname);
         }
-        if stored {
-            _ = write!(line, ",tls-port={}", node.tls_port);
+        if let Some(tls_port) = stored_tls_port {
+            _ = write!(line, ",tls-port={tls_port}");
             if !node.human_name.is_empty() {
                 _ = write!(line, ",nodename={}", node.human_name);
             }
@@ -75,7 +83,7 @@ impl Cluster {
 
     pub(crate) fn write_conf(&self) -> String {
         let members = self.nodes().filter(|node| node.handshake_since.is_none());
-        let mut conf: String = members.map(|node| self.line(node, true) + "\n").collect();
+        let mut conf: String = members.map(|node| self.stored_line(node) + "\n").collect();
         _ = write!(
             conf,
             "vars currentEpoch {} lastVoteEpoch {}",
@@ -193,6 +201,9 @@ impl Cluster {
         let mut node =
             Node::new(read_id(id).ok_or_else(|| invalid("node name", id))?, Address::default());
         read_endpoint(&mut node, endpoint).ok_or_else(|| invalid("address", endpoint))?;
+        if node.other_port != 0 && (self.settings.is_tls || node.address.port == 0) {
+            std::mem::swap(&mut node.address.port, &mut node.other_port);
+        }
         node.epoch = Epoch(epoch.parse().map_err(|_| invalid("epoch", epoch))?);
         let mut myself = false;
         for flag in flags.split(',') {
@@ -252,7 +263,7 @@ fn read_endpoint(node: &mut Node, endpoint: &str) -> Option<()> {
         match field.split_once('=')? {
             ("shard-id", shard) => node.shard = read_id(shard)?,
             ("nodename", name) => node.human_name = plain(name)?,
-            ("tls-port", port) => node.tls_port = port.parse().ok()?,
+            ("tls-port", port) => node.other_port = port.parse().ok()?,
             _ => {}
         }
     }

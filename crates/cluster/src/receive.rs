@@ -169,12 +169,12 @@ impl Cluster {
     fn learn_names(&mut self, header: &Header, gossip: &Gossip) {
         let Some(node) = self.peers.get_mut(&header.sender) else { return };
         let no_failover = header.flags & flag::NO_FAILOVER != 0;
-        let known = (&node.hostname, &node.human_name, node.no_failover, node.tls_port);
-        if known != (&gossip.hostname, &gossip.human_name, no_failover, header.tls_port) {
+        let known = (&node.hostname, &node.human_name, node.no_failover, node.other_port);
+        if known != (&gossip.hostname, &gossip.human_name, no_failover, header.other_port) {
             node.hostname.clone_from(&gossip.hostname);
             node.human_name.clone_from(&gossip.human_name);
             node.no_failover = no_failover;
-            node.tls_port = header.tls_port;
+            node.other_port = header.other_port;
             self.changed();
         }
     }

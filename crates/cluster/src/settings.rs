@@ -6,6 +6,10 @@ use crate::{Address, Millis};
 pub struct Settings {
     /// What this node tells others. With an empty host they use the address that they see.
     pub announce: Address,
+    /// The bus uses TLS, and so the announced port is one for TLS.
+    pub is_tls: bool,
+    /// The client port of the other kind, or 0.
+    pub other_port: u16,
     pub hostname: String,
     pub human_name: String,
     pub node_timeout_ms: Millis,
@@ -24,6 +28,8 @@ impl Settings {
     pub fn new(announce: Address) -> Self {
         Self {
             announce,
+            is_tls: false,
+            other_port: 0,
             hostname: String::new(),
             human_name: String::new(),
             node_timeout_ms: 15_000,

@@ -72,9 +72,12 @@ impl Server {
         cx.set_time(process::unix_nanos());
         let background = Background::new(Waker::new(poll.registry(), net::WAKER)?)?;
         let cluster = match cx.config.cluster_enabled {
-            true => {
-                Some(Box::new(Member::open(&cx.config, poll.registry().try_clone()?, &background)?))
-            }
+            true => Some(Box::new(Member::open(
+                &cx.config,
+                tls.as_ref(),
+                poll.registry().try_clone()?,
+                &background,
+            )?)),
             false => None,
         };
         let mut node = Node {

@@ -297,7 +297,8 @@ impl Server {
                 }
                 if !cx.client.is_ready() || node.shutdown.is_complete() {
                     // The rest is parsed again when the client resumes.
-                    (input.parsed, cx.client.input_bytes) = (input.start, input.len()); connection.parser = Parser::default();
+                    (input.parsed, cx.client.input_bytes) = (input.start, input.len());
+                    connection.parser = Parser::default();
                     break;
                 }
                 cx.execute(

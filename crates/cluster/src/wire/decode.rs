@@ -141,12 +141,12 @@ impl<'a> Reader<'a> {
         let (host, extensions) = (self.host()?, self.u16()?);
         self.take(SPARE_BYTES)?;
         let traits = self.traits()?;
-        let (tls_port, bus_port, flags) = (self.u16()?, self.u16()?, self.u16()?);
+        let (other_port, bus_port, flags) = (self.u16()?, self.u16()?, self.u16()?);
         let &[state, bits, _, _] = self.array()?;
         let header = Header {
             sender,
             address: Address { host, port, bus_port },
-            tls_port,
+            other_port,
             current_epoch,
             epoch,
             offset,
@@ -173,11 +173,11 @@ impl<'a> Reader<'a> {
         for _ in 0..rumours {
             let (id, ping_sent_s, pong_received_s) = (self.id()?, self.u32()?, self.u32()?);
             let address = Address { host: self.host()?, port: self.u16()?, bus_port: self.u16()? };
-            let (flags, tls_port, _spare) = (self.u16()?, self.u16()?, self.u16()?);
+            let (flags, other_port, _spare) = (self.u16()?, self.u16()?, self.u16()?);
             gossip.rumours.push(Rumour {
                 id,
                 address,
-                tls_port,
+                other_port,
                 flags,
                 ping_sent_s,
                 pong_received_s,

@@ -117,7 +117,7 @@ impl Writer {
             Some(traits) => self.traits(traits),
             None => self.zeros(16),
         }
-        self.u16(header.tls_port);
+        self.u16(header.other_port);
         self.u16(header.address.bus_port);
         self.u16(header.flags);
         // The third bit says that we understand extensions, whether or not any follow.
@@ -140,7 +140,7 @@ impl Writer {
         self.u16(rumour.address.port);
         self.u16(rumour.address.bus_port);
         self.u16(rumour.flags);
-        self.u16(rumour.tls_port);
+        self.u16(rumour.other_port);
         self.u16(0);
     }
 

@@ -96,7 +96,7 @@ pub struct Message {
 pub struct Header {
     pub sender: NodeId,
     pub address: Address,
-    pub tls_port: u16,
+    pub other_port: u16,
     pub current_epoch: Epoch,
     pub epoch: Epoch,
     pub offset: u64,
@@ -213,7 +213,7 @@ pub struct Gossip {
 pub struct Rumour {
     pub id: NodeId,
     pub address: Address,
-    pub tls_port: u16,
+    pub other_port: u16,
     pub flags: u16,
     pub ping_sent_s: u32,
     pub pong_received_s: u32,

@@ -8,7 +8,7 @@ fn message(body: Body) -> Frame {
     let header = Header {
         sender: id(b'a'),
         address: Address { host: "fd00::1".into(), port: 8001, bus_port: 18001 },
-        tls_port: 0,
+        other_port: 0,
         current_epoch: Epoch(9),
         epoch: Epoch(7),
         offset: 1234,
@@ -25,8 +25,14 @@ fn message(body: Body) -> Frame {
 
 fn frames() -> Vec<Frame> {
     let address = Address { host: "127.0.0.1".into(), port: 8002, bus_port: 18002 };
-    let rumour =
-        Rumour { id: id(b'c'), address, tls_port: 0, flags: 1, ping_sent_s: 3, pong_received_s: 4 };
+    let rumour = Rumour {
+        id: id(b'c'),
+        address,
+        other_port: 0,
+        flags: 1,
+        ping_sent_s: 3,
+        pong_received_s: 4,
+    };
     let gossip = Gossip {
         rumours: vec![rumour],
         hostname: "one.example".into(),

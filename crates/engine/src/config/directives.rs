@@ -247,6 +247,8 @@ directives! {
         "Count requests by slot, for CLUSTER SLOT-STATS.";
     "cluster-announce-port" cluster_announce_port: u16 = "0", integer(0..=u16::MAX), LIVE,
         "The client port that others are told to use.";
+    "cluster-announce-tls-port" cluster_announce_tls_port: u16 = "0", integer(0..=u16::MAX), LIVE,
+        "The TLS port that others are told to use.";
     "cluster-announce-bus-port" cluster_announce_bus_port: u16 = "0", integer(0..=u16::MAX), LIVE,
         "The bus port that others are told to use.";
     "cluster-preferred-endpoint-type" cluster_preferred_endpoint_type: EndpointType = "ip", EndpointType::parse, LIVE,

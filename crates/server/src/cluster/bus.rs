@@ -12,7 +12,7 @@ use redoubt_engine::config::Config;
 use tracing::{debug, warn};
 
 use crate::background::{Background, Task};
-use crate::net::{self, Barrier, Output, Socket};
+use crate::net::{self, Barrier, Dialer, Output, Socket, Tls};
 use crate::replies::unless_full;
 
 /// The most that one link gives in a turn, which bounds how long an import keeps clients waiting.
@@ -27,6 +27,8 @@ pub struct Bus {
     registry: Registry,
     background: Background,
     listeners: Vec<TcpListener>,
+    dialer: Dialer,
+    tls: Option<Tls>,
     may_accept: bool,
     is_silent: bool,
     lookups: BTreeMap<LinkId, Task<SocketAddr>>,
@@ -72,6 +74,8 @@ impl Bus {
             registry,
             background,
             listeners,
+            dialer: Dialer::new(config, None),
+            tls: None,
             may_accept: true,
             is_silent: false,
             lookups: BTreeMap::new(),
@@ -82,6 +86,12 @@ impl Bus {
             ended: Vec::new(),
             buffer: vec![0; READ_BYTES].into(),
         })
+    }
+
+    /// Links that are open keep the certificates that they began with.
+    pub fn configure(&mut self, config: &Config, tls: Option<&Tls>) {
+        self.tls = tls.filter(|_| config.tls_cluster).cloned();
+        self.dialer = Dialer::new(config, self.tls.as_ref());
     }
 
     /// Takes note of an event for one of the bus's tokens.
@@ -142,7 +152,7 @@ impl Bus {
             let (Ok([peer, local]), false) = (ends(&stream), self.is_silent) else { continue };
             let link = protocol.accepted(&peer, &local);
             if let Err(error) =
-                self.register(link, &mut stream).and_then(|()| self.adopt(link, stream))
+                self.register(link, &mut stream).and_then(|()| self.welcome(link, stream))
             {
                 self.end(link, &error);
             }
@@ -153,8 +163,15 @@ impl Bus {
         self.registry.register(stream, token(link), Interest::READABLE | Interest::WRITABLE)
     }
 
-    fn adopt(&mut self, link: LinkId, stream: TcpStream) -> io::Result<()> {
-        let socket = Socket::Tcp(stream);
+    fn welcome(&mut self, link: LinkId, stream: TcpStream) -> io::Result<()> {
+        let socket = match &self.tls {
+            Some(tls) => tls.accept(stream)?,
+            None => Socket::Tcp(stream),
+        };
+        self.adopt(link, socket)
+    }
+
+    fn adopt(&mut self, link: LinkId, socket: Socket) -> io::Result<()> {
         socket.tune(KEEPALIVE_SECONDS)?;
         self.links.insert(link, Link { socket, output: Output::default() });
         Ok(())
@@ -183,7 +200,7 @@ impl Bus {
     }
 
     fn connect(&mut self, link: LinkId, address: io::Result<SocketAddr>) {
-        let stream = address.and_then(TcpStream::connect);
+        let stream = address.and_then(|address| self.dialer.begin(address));
         match stream.and_then(|mut stream| self.register(link, &mut stream).map(|()| stream)) {
             Ok(stream) => _ = self.dials.insert(link, stream),
             Err(error) => self.end(link, &error),
@@ -201,7 +218,7 @@ impl Bus {
             }
             other => {
                 let [peer, local] = other?;
-                self.adopt(link, stream)?;
+                self.adopt(link, self.dialer.established(stream)?)?;
                 protocol.connected(link, &peer, &local);
             }
         }

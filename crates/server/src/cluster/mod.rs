@@ -14,7 +14,7 @@ mod traffic;
 
 use std::collections::VecDeque;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use mio::Registry;
 use redoubt_cluster::{
     Action, Address, Cluster, Millis, Replication, Restored, Settings, Upstream,
@@ -28,6 +28,7 @@ use self::migration::Transfers;
 use self::role::Applied;
 use self::traffic::SlotTraffic;
 use crate::background::Background;
+use crate::net::Tls;
 use crate::node::Node;
 use crate::replication::LinkState;
 use crate::{persistence, process};
@@ -53,13 +54,22 @@ pub struct Member {
 fn settings(config: &Config, bus_port: u16) -> Settings {
     let or = |announced: u16, actual: u16| if announced == 0 { actual } else { announced };
     let heartbeat_ms = Millis::from(config.repl_ping_replica_period) * 1000;
+    let mut ports = [
+        or(config.cluster_announce_port, config.port),
+        or(config.cluster_announce_tls_port, config.tls_port),
+    ];
+    if config.tls_cluster {
+        ports.reverse();
+    }
     let factor = Millis::from(config.cluster_replica_validity_factor);
     Settings {
         announce: Address {
             host: config.cluster_announce_ip.clone(),
-            port: or(config.cluster_announce_port, config.port),
+            port: ports[0],
             bus_port: or(config.cluster_announce_bus_port, bus_port),
         },
+        is_tls: config.tls_cluster,
+        other_port: ports[1],
         hostname: config.cluster_announce_hostname.clone(),
         human_name: config.cluster_announce_human_nodename.clone(),
         node_timeout_ms: config.cluster_node_timeout,
@@ -74,11 +84,23 @@ fn settings(config: &Config, bus_port: u16) -> Settings {
 }
 
 impl Member {
-    pub fn open(config: &Config, registry: Registry, background: &Background) -> Result<Member> {
+    pub fn open(
+        config: &Config,
+        tls: Option<&Tls>,
+        registry: Registry,
+        background: &Background,
+    ) -> Result<Member> {
+        let (name, port) =
+            if config.tls_cluster { ("tls-port", config.tls_port) } else { ("port", config.port) };
+        ensure!(
+            port != 0,
+            "A cluster node with tls-cluster {} needs a {name}",
+            if config.tls_cluster { "yes" } else { "no" }
+        );
         let bus_port = match config.cluster_port {
-            0 => config.port.checked_add(BUS_PORT_DISTANCE).filter(|_| config.port != 0).context(
-                "The cluster bus needs the port 10000 above port: use a port from 1 to 55535, or set cluster-port",
-            )?,
+            0 => port.checked_add(BUS_PORT_DISTANCE).with_context(|| {
+                format!("The cluster bus needs the port 10000 above {name}: use at most 55535, or set cluster-port")
+            })?,
             port => port,
         };
         let mut seed = [0; 32];
@@ -87,9 +109,11 @@ impl Member {
         let now = process::unix_nanos() / 1_000_000;
         let (conf_file, protocol) =
             ConfFile::open(&config.cluster_config_file, settings(config, bus_port), seed, now)?;
+        let mut bus = Bus::open(config, bus_port, registry, background.clone())?;
+        bus.configure(config, tls);
         Ok(Member {
             protocol,
-            bus: Bus::open(config, bus_port, registry, background.clone())?,
+            bus,
             transfers: Transfers::default(),
             traffic: SlotTraffic::default(),
             conf_file,
@@ -105,7 +129,8 @@ impl Member {
     }
 
     /// Takes up whatever CONFIG SET has changed.
-    pub fn configure(&mut self, config: &Config) {
+    pub fn configure(&mut self, config: &Config, tls: Option<&Tls>) {
+        self.bus.configure(config, tls);
         self.protocol.configure(settings(config, self.bus.port));
     }
 

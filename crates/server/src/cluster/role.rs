@@ -1,6 +1,7 @@
 //! Making replication and waiting clients follow this node's place in the cluster.
 
 use redoubt_cluster::{Health, NodeId, SlotSet};
+use redoubt_engine::command::WRITE;
 use redoubt_engine::config::Address;
 use redoubt_engine::{ClientFlags, Context, Error, PauseReason, Paused, Result};
 
@@ -54,12 +55,15 @@ impl Node {
         let primary = member.protocol.primary();
         let id = primary.map(|primary| primary.id);
         let has_changed = std::mem::replace(&mut member.applied.primary, id) != id;
-        match (primary.map(|primary| &primary.address), self.replication.primary_address()) {
+        let port_of = |node| member.protocol.port_of(node, cx.config.tls_replication);
+        match (
+            primary.map(|primary| (&primary.address.host, port_of(primary))),
+            self.replication.primary_address(),
+        ) {
             (Some(wanted), Some(followed))
-                if !has_changed
-                    && (&wanted.host, wanted.port) == (&followed.host, followed.port) => {}
-            (Some(wanted), _) => {
-                let address = Address { host: wanted.host.clone(), port: wanted.port };
+                if !has_changed && wanted == (&followed.host, followed.port) => {}
+            (Some((host, port)), _) => {
+                let address = Address { host: host.clone(), port };
                 self.replicate(cx, address);
             }
             (None, Some(_)) if member.protocol.myself().is_primary() => self.become_primary(cx),
@@ -74,11 +78,10 @@ impl Node {
         for (id, slot) in cx.blocked_clients() {
             let (Some(slot), Some(client)) = (slot, cx.clients.get(id)) else { continue };
             let demand = Demand {
-                writes: client
-                    .last_command
-                    .is_some_and(|command| command.has(redoubt_engine::command::WRITE)),
+                writes: client.last_command.is_some_and(|command| command.has(WRITE)),
                 accepts_replica: client.flags.contains(ClientFlags::READS_FROM_REPLICA),
                 is_channel: false,
+                is_tls: client.peer.is_tls,
             };
             let outcome =
                 member.check_health(&cx.config, slot, demand).and_then(|()| {

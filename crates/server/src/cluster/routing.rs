@@ -20,6 +20,7 @@ pub(super) struct Demand {
     pub writes: bool,
     pub accepts_replica: bool,
     pub is_channel: bool,
+    pub is_tls: bool,
 }
 
 /// What clients are told to connect to. `None` means the address that they already use.
@@ -30,11 +31,6 @@ pub(super) fn endpoint<'a>(config: &Config, node: &'a Node) -> Option<&'a str> {
         EndpointType::Hostname => Some(&node.hostname),
         EndpointType::Unknown => None,
     }
-}
-
-fn redirect(code: &str, config: &Config, slot: Slot, node: &Node) -> Error {
-    let host = endpoint(config, node).unwrap_or_default();
-    Error::coded(code, format_args!("{slot} {host}:{}", node.address.port))
 }
 
 /// Which of a request's keys are here, in a slot that is moving key by key.
@@ -86,6 +82,7 @@ impl Member {
             writes: routing.writes,
             accepts_replica: is_channel || flags.contains(ClientFlags::READS_FROM_REPLICA),
             is_channel,
+            is_tls: cx.client.peer.is_tls,
         };
         self.check_health(&cx.config, slot, demand)?;
         if protocol.frozen_slots().is_some_and(|frozen| frozen.contains(slot)) {
@@ -101,7 +98,7 @@ impl Member {
             return match Presence::of(cx, routing) {
                 Presence { some_missing: false, .. } => Ok(Admission::Now),
                 Presence { some_here: true, .. } => Err(SPLIT),
-                _ => Err(redirect("ASK", &cx.config, slot, target)),
+                _ => Err(self.redirect("ASK", &cx.config, slot, demand, target)),
             };
         }
         if is_importing && (flags.contains(ClientFlags::ASKING) || name == "restore-asking") {
@@ -113,6 +110,21 @@ impl Member {
             };
         }
         self.check_owner(&cx.config, slot, demand).map(|()| Admission::Now)
+    }
+
+    fn redirect(
+        &self,
+        code: &str,
+        config: &Config,
+        slot: Slot,
+        demand: Demand,
+        node: &Node,
+    ) -> Error {
+        let host = endpoint(config, node).unwrap_or_default();
+        Error::coded(
+            code,
+            format_args!("{slot} {host}:{}", self.protocol.port_of(node, demand.is_tls)),
+        )
     }
 
     pub(super) fn check_health(&self, config: &Config, slot: Slot, demand: Demand) -> Result<()> {
@@ -139,7 +151,7 @@ impl Member {
         if owner.id == me.id || serves_as_replica {
             Ok(())
         } else {
-            Err(redirect("MOVED", config, slot, owner))
+            Err(self.redirect("MOVED", config, slot, demand, owner))
         }
     }
 }

@@ -120,7 +120,7 @@ fn apply(
 ) -> std::result::Result<(), (&'static str, anyhow::Error)> {
     log::set_level(cx.config.loglevel);
     if let Some(member) = &mut node.cluster {
-        member.configure(&cx.config);
+        member.configure(&cx.config, node.tls.as_ref());
     }
     let new = &cx.config;
     let steps: [(&str, bool, Step); 6] = [

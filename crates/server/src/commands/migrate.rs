@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use redoubt_engine::command::prelude::*;
@@ -11,6 +10,7 @@ use redoubt_formats::rdb;
 use redoubt_resp::{Request, encode_request};
 use redoubt_store::Key;
 
+use crate::net::{Dialed, Dialer};
 use crate::node::{Node, on_node};
 
 pub static GROUP: Group = Group {
@@ -34,7 +34,7 @@ const MAX_CACHED: usize = 64;
 const IDLE_MS: i64 = 10_000;
 const MAX_REPLY_BYTES: u64 = 4096;
 
-type Connection = BufReader<TcpStream>;
+type Connection = BufReader<Dialed>;
 
 /// Connections to recent targets, with the time of their last use.
 #[derive(Default)]
@@ -139,8 +139,12 @@ fn migrate(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
                 return Err(io_error(action));
             }
             _ => {
-                let connection = connect(&target, timeout)
-                    .map_err(|_| Error::fixed("IOERR error or timeout connecting to the client"))?;
+                let dialer =
+                    Dialer::new(&cx.config, node.tls.as_ref().filter(|_| cx.config.tls_cluster));
+                let connection =
+                    dialer.connect(&target.0, target.1, timeout).map(BufReader::new).map_err(
+                        |_| Error::fixed("IOERR error or timeout connecting to the client"),
+                    )?;
                 open(connection).map_err(|(_, action)| io_error(action))?
             }
         };
@@ -185,14 +189,6 @@ fn io_error(action: &str) -> Error {
     Error::coded("IOERR", format_args!("error or timeout {action} to target instance"))
 }
 
-fn connect((host, port): &(String, u16), timeout: Duration) -> io::Result<Connection> {
-    let mut addresses = (host.as_str(), *port).to_socket_addrs()?;
-    let stream = addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
-    let stream = stream.ok_or(io::ErrorKind::NotConnected)?;
-    stream.set_nodelay(true)?;
-    Ok(BufReader::new(stream))
-}
-
 /// Sends `count` commands, and gathers for each reply its error, if it is one.
 fn exchange(
     connection: &mut Connection,
@@ -201,9 +197,11 @@ fn exchange(
     count: usize,
     replies: &mut Vec<Option<String>>,
 ) -> std::result::Result<(), (io::Error, &'static str)> {
-    let stream = connection.get_mut();
+    let stream = &connection.get_ref().stream;
     let timed = stream.set_write_timeout(Some(timeout)).and(stream.set_read_timeout(Some(timeout)));
-    timed.and_then(|()| stream.write_all(commands)).map_err(|error| (error, "writing"))?;
+    timed
+        .and_then(|()| connection.get_mut().write_all(commands))
+        .map_err(|error| (error, "writing"))?;
     for _ in 0..count {
         let mut line = Vec::new();
         let read = connection.by_ref().take(MAX_REPLY_BYTES).read_until(b'\n', &mut line);

@@ -1,4 +1,4 @@
-//! Connections to other servers, for threads that may block.
+//! Connections to other servers.
 
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream, ToSocketAddrs};
@@ -32,6 +32,20 @@ impl Dialer {
         Ok(socket)
     }
 
+    /// Begins a connection without waiting. Give it to [`Dialer::established`] once it is writable.
+    pub fn begin(&self, address: SocketAddr) -> io::Result<mio::net::TcpStream> {
+        let socket = self.unconnected(address)?;
+        socket.set_nonblocking(true)?;
+        match socket.connect(&address.into()) {
+            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+            _ => Ok(mio::net::TcpStream::from_std(socket.into())),
+        }
+    }
+
+    pub fn established(&self, stream: mio::net::TcpStream) -> io::Result<Socket> {
+        Ok(wrap(stream, self.tls.as_ref().map(Tls::begin_session).transpose()?))
+    }
+
     /// Tries each address of `host` for up to `timeout`.
     pub fn connect(&self, host: &str, port: u16, timeout: Duration) -> io::Result<Dialed> {
         let mut last_error = io::Error::from(io::ErrorKind::AddrNotAvailable);
@@ -61,11 +75,14 @@ impl Dialed {
     /// Makes it fit for the event loop. It may hold input that no event will announce.
     pub fn into_socket(self) -> io::Result<Socket> {
         self.stream.set_nonblocking(true)?;
-        let stream = mio::net::TcpStream::from_std(self.stream);
-        Ok(match self.session {
-            Some(session) => Socket::Tls(Box::new(Encrypted::new(stream, session.into()))),
-            None => Socket::Tcp(stream),
-        })
+        Ok(wrap(mio::net::TcpStream::from_std(self.stream), self.session))
+    }
+}
+
+fn wrap(stream: mio::net::TcpStream, session: Option<ClientConnection>) -> Socket {
+    match session {
+        Some(session) => Socket::Tls(Box::new(Encrypted::new(stream, session.into()))),
+        None => Socket::Tcp(stream),
     }
 }
 

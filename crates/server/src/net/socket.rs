@@ -54,7 +54,7 @@ impl Socket {
     pub fn peer(&self) -> io::Result<Peer> {
         match self {
             Socket::Tcp(stream) => tcp_peer(stream),
-            Socket::Tls(tls) => tcp_peer(&tls.stream),
+            Socket::Tls(tls) => Ok(Peer { is_tls: true, ..tcp_peer(&tls.stream)? }),
             Socket::Unix(stream) => {
                 let address = format!(
                     "{}:0",
@@ -65,6 +65,7 @@ impl Socket {
                     address,
                     descriptor: stream.as_raw_fd(),
                     is_local: true,
+                    is_tls: false,
                 })
             }
         }
@@ -80,6 +81,7 @@ fn tcp_peer(stream: &TcpStream) -> io::Result<Peer> {
         local_address: local.to_string(),
         descriptor: stream.as_raw_fd(),
         is_local: remote.ip().is_loopback(),
+        is_tls: false,
     })
 }
 

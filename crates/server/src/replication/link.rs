@@ -40,8 +40,10 @@ impl Link {
     }
 
     /// Bytes that have arrived and have not been applied.
-    pub(super) fn unapplied_bytes(&self, cx: &Context) -> u64 { let input_bytes = cx.clients.get(self.client).map_or(0, |client| client.input_bytes);
-self.spool.as_ref().map_or(0, Spool::len) + (input_bytes + self.open_transaction.len()) as u64
+    pub(super) fn unapplied_bytes(&self, cx: &Context) -> u64 {
+        let input_bytes = cx.clients.get(self.client).map_or(0, |client| client.input_bytes);
+        self.spool.as_ref().map_or(0, Spool::len)
+            + (input_bytes + self.open_transaction.len()) as u64
     }
 
     /// Whether it is still working through the stream that came with a full sync.

@@ -7,3 +7,4 @@ mod migration;
 mod routing;
 #[path = "../support/mod.rs"]
 mod support;
+mod tls;

@@ -149,6 +149,24 @@ fn a_job_ends_when_it_is_cancelled_or_either_side_is_flushed() {
 }
 
 #[test]
+fn transactions_scripts_and_expiries_during_a_job_reach_the_target() {
+    let (servers, count) = stalled_move();
+    let mut source = servers[2].client();
+    redis::pipe().atomic().incr("foo", 1).incr("foo", 1).exec(&mut source.0).unwrap();
+    let script =
+        "redis.call('incr', 'foo') redis.call('set', 'a', 'stays') redis.call('incr', 'foo')";
+    redis::cmd("EVAL").arg(script).arg(0).exec(&mut source.0).unwrap();
+    source.run("FUNCTION FLUSH");
+    source.run("PEXPIRE {foo}large-hash 1");
+    eventually("the key expired", || !source.ask::<bool>("EXISTS {foo}large-hash"));
+    servers[4].signal(libc::SIGCONT);
+    assert_eq!(await_end(&servers[2]), ["success", ""]);
+    assert_eq!(servers[1].client().ask::<u8>("GET foo"), 4);
+    await_key_count(&servers[1], count);
+    await_key_count(&servers[2], 1);
+}
+
+#[test]
 fn a_target_without_room_fails_the_job() {
     let servers = form(0, "");
     let mut source = servers[2].client();

@@ -2,6 +2,8 @@
 
 #![allow(dead_code)]
 
+pub mod authority;
+
 use std::fs::{self, File};
 use std::net::TcpListener;
 use std::path::PathBuf;

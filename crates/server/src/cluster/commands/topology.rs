@@ -104,7 +104,9 @@ fn info(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
 }
 
 fn nodes(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
-    cx.reply.verbatim(&member.protocol.describe_nodes());
+    let line = |node| member.protocol.describe(node, cx.client.peer.is_tls) + "\n";
+    let text: String = member.protocol.nodes().map(line).collect();
+    cx.reply.verbatim(&text);
     Ok(())
 }
 
@@ -146,7 +148,7 @@ fn slots(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
             let (ip, endpoint) = whereabouts(protocol, cx, node);
             cx.reply.array(4);
             cx.reply.bulk_or_null(endpoint);
-            cx.reply.count(node.address.port.into());
+            cx.reply.count(protocol.port_of(node, cx.client.peer.is_tls).into());
             cx.reply.bulk(node.id.as_bytes());
             let others = [
                 (preferred != EndpointType::Ip).then_some(["ip", &ip]),
@@ -194,11 +196,17 @@ fn describe_in_shard(protocol: &Cluster, cx: &mut Context, node: &Node) {
         "loading"
     };
     let reply = &mut cx.reply;
-    reply.map(7 + usize::from(!node.hostname.is_empty()));
+    let names =
+        if protocol.settings().is_tls { ["tls-port", "port"] } else { ["port", "tls-port"] };
+    let ports =
+        names.into_iter().zip([node.address.port, node.other_port]).filter(|(_, port)| *port != 0);
+    reply.map(6 + ports.clone().count() + usize::from(!node.hostname.is_empty()));
     reply.bulk("id");
     reply.bulk(node.id.as_bytes());
-    reply.bulk("port");
-    reply.count(node.address.port.into());
+    for (name, port) in ports {
+        reply.bulk(name);
+        reply.count(port.into());
+    }
     let hostname = (!node.hostname.is_empty()).then_some(["hostname", &node.hostname]);
     let role = if node.is_primary() { "master" } else { "replica" };
     let texts = [
@@ -220,8 +228,10 @@ fn replicas(member: &mut Member, cx: &mut Context, mut args: Args) -> Result<()>
     if !primary.is_primary() {
         return Err(Error::new("The specified node is not a master"));
     }
-    let lines: Vec<_> =
-        protocol.replicas_of(primary.id).map(|node| protocol.describe(node)).collect();
+    let lines: Vec<_> = protocol
+        .replicas_of(primary.id)
+        .map(|node| protocol.describe(node, cx.client.peer.is_tls))
+        .collect();
     cx.reply.bulks(lines);
     Ok(())
 }

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use redoubt_cluster::{JobId, MigrationStep, Slot, SlotSet};
-use redoubt_engine::{Context, Effect};
+use redoubt_engine::{Audience, Context, Effect};
 
 use self::export::Export;
 use self::import::Import;
@@ -43,13 +43,21 @@ impl Transfers {
     }
 
     pub fn append(&mut self, effect: Effect) {
+        // A request is its count and its first word's length, each on a line, and then that word.
+        let name = effect
+            .bytes
+            .splitn(4, |&byte| byte == b'\n')
+            .nth(2)
+            .unwrap_or_default()
+            .trim_ascii_end();
+        let is = |word: &str| name.eq_ignore_ascii_case(word.as_bytes());
         match effect.slot {
             // No client sees the slots on the target before all has arrived, so MULTI and EXEC can go.
-            _ if effect.audience != redoubt_engine::Audience::ALL || effect.database.is_none() => {}
+            _ if effect.audience != Audience::ALL || is("MULTI") || is("EXEC") => {}
             Some(slot) => {
                 self.exports.values_mut().for_each(|export| export.append(slot, effect.bytes))
             }
-            None => self.is_spoiled = true,
+            None => self.is_spoiled |= !is("FUNCTION"),
         }
     }
 
