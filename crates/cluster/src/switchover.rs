@@ -10,6 +10,8 @@ use crate::{Cluster, LinkId, Millis, Node, NodeId, Refusal, Upstream};
 
 const ATTEMPT_MS: Millis = 5000;
 const ASK_AGAIN_MS: Millis = 250;
+/// Someone who forces several shards in turn may find that the last has just been elected by itself.
+const JUST_ELECTED_MS: Millis = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailoverMode {
@@ -29,6 +31,7 @@ pub(crate) struct Switchover {
     pause: Option<(NodeId, Millis)>,
     /// On a primary that is shutting down: when to ask a replica again.
     leaving: Option<Millis>,
+pub promoted_at: Option<Millis>,
 }
 
 struct Attempt {
@@ -66,7 +69,8 @@ impl Cluster {
     /// CLUSTER FAILOVER.
     pub fn failover(&mut self, mode: FailoverMode) -> Result<(), Refusal> {
         if self.me.is_primary() {
-            return Err(Refusal::NotAReplica);
+            let is_new = self.switchover.promoted_at.is_some_and(|at| self.now - at < JUST_ELECTED_MS);
+return if is_new && mode != FailoverMode::Coordinated { Ok(()) } else { Err(Refusal::NotAReplica) };
         }
         let primary = self.primary().ok_or(Refusal::PrimaryUnknown)?;
         let stage = match mode {
