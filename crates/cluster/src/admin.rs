@@ -236,9 +236,4 @@ impl Cluster {
         self.changed();
         Ok(())
     }
-
-    /// CLUSTER SAVECONFIG.
-    pub fn save(&mut self) {
-        self.changed();
-    }
 }

@@ -9,6 +9,7 @@ use crate::link::Links;
 use crate::membership::Membership;
 use crate::migration::Migrations;
 use crate::recovery::Recovery;
+use crate::saving::Saving;
 use crate::secret::Entropy;
 use crate::strays::Strays;
 use crate::switchover::Switchover;
@@ -90,7 +91,7 @@ pub struct Cluster {
     pub(crate) entropy: Entropy,
     pub(crate) rng: fastrand::Rng,
     pub(crate) actions: VecDeque<Action>,
-    pub(crate) unsaved: bool,
+    pub(crate) saving: Saving,
     /// Something has happened since the rules in `review` last ran.
     pub(crate) unreviewed: bool,
     reviewed_at: Millis,
@@ -129,11 +130,12 @@ impl Cluster {
             rng: fastrand::Rng::with_seed(entropy.number()),
             entropy,
             actions: VecDeque::new(),
-            unsaved: true,
+            saving: Saving::default(),
             unreviewed: true,
             reviewed_at: now,
         };
         cluster.apply_settings();
+        cluster.changed();
         cluster
     }
 
@@ -197,17 +199,12 @@ impl Cluster {
         self.reviewed_at + if urgent { URGENT_REVIEW_MS } else { REVIEW_MS }
     }
 
-    /// The next thing to do. A change is saved before any message that tells of it is sent.
+    /// The next thing to do. A promise is saved before any message that makes it is sent.
     pub fn poll(&mut self) -> Option<Action> {
         if self.unreviewed {
             self.review();
         }
         self.take_unsaved().map(Action::Save).or_else(|| self.actions.pop_front())
-    }
-
-    /// What [`Action::Save`] would carry, for a driver that must save before it begins to poll.
-    pub fn take_unsaved(&mut self) -> Option<String> {
-        std::mem::take(&mut self.unsaved).then(|| self.write_conf())
     }
 
     /// Applies every standing rule to the present view.
@@ -228,7 +225,7 @@ impl Cluster {
 
     /// Notes a change to what `nodes.conf` holds.
     pub(crate) fn changed(&mut self) {
-        self.unsaved = true;
+        self.saving.has_changed = true;
         self.unreviewed = true;
     }
 

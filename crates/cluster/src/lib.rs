@@ -20,6 +20,7 @@ mod ownership;
 mod receive;
 mod recovery;
 mod roles;
+mod saving;
 mod secret;
 mod settings;
 mod slots;

@@ -89,6 +89,12 @@ impl Cluster {
             "vars currentEpoch {} lastVoteEpoch {}",
             self.current_epoch, self.last_vote
         );
+        conf + &self.own_vars() + "\n"
+    }
+
+    /// What Redoubt adds to the `vars` line.
+    pub(crate) fn own_vars(&self) -> String {
+        let mut vars = String::new();
         let mut records: Vec<_> = self.membership.records.iter().collect();
         records.sort_by_key(|(_, record)| record.changed);
         let records: Vec<_> =
@@ -104,10 +110,10 @@ impl Cluster {
             ("grantedSlots", granted.unwrap_or_default()),
         ] {
             if !value.is_empty() {
-                _ = write!(conf, " {name} {value}");
+                _ = write!(vars, " {name} {value}");
             }
         }
-        conf + "\n"
+        vars
     }
 
     pub(crate) fn read_conf(&mut self, conf: &[u8]) -> Result<(), DamagedConf> {

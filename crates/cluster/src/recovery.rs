@@ -51,11 +51,10 @@ impl Cluster {
     /// Says what was loaded from disk. Call it once after [`Self::load`], before any link is served.
     pub fn restored(&mut self, restored: Restored) {
         self.recovery.has_copy = restored != Restored::Nothing && !self.recovery.was_unsynced;
-        self.unsaved |= self.is_unsynced() != self.recovery.was_unsynced;
         if self.me.is_voter() && restored != Restored::Log {
             self.recovery.doubt = Some(Doubt { since: self.now, next_reminder: self.now });
         }
-        self.unreviewed = true;
+        self.changed();
     }
 
     /// Call it before every batch of input: votes, ranks and pauses all rest on the offset.

@@ -80,7 +80,7 @@ impl Cluster {
         self.assign(&slots, Some(self.me.id));
         self.recovery.change_primary(true);
         self.keep_strays(&SlotSet::default());
-self.switchover.promoted_at = Some(self.now);
+        self.switchover.promoted_at = Some(self.now);
         self.election = None;
         self.switchover.finish();
         self.changed_myself();

@@ -31,7 +31,7 @@ pub(crate) struct Switchover {
     pause: Option<(NodeId, Millis)>,
     /// On a primary that is shutting down: when to ask a replica again.
     leaving: Option<Millis>,
-pub promoted_at: Option<Millis>,
+    pub promoted_at: Option<Millis>,
 }
 
 struct Attempt {
@@ -69,8 +69,13 @@ impl Cluster {
     /// CLUSTER FAILOVER.
     pub fn failover(&mut self, mode: FailoverMode) -> Result<(), Refusal> {
         if self.me.is_primary() {
-            let is_new = self.switchover.promoted_at.is_some_and(|at| self.now - at < JUST_ELECTED_MS);
-return if is_new && mode != FailoverMode::Coordinated { Ok(()) } else { Err(Refusal::NotAReplica) };
+            let is_new =
+                self.switchover.promoted_at.is_some_and(|at| self.now - at < JUST_ELECTED_MS);
+            return if is_new && mode != FailoverMode::Coordinated {
+                Ok(())
+            } else {
+                Err(Refusal::NotAReplica)
+            };
         }
         let primary = self.primary().ok_or(Refusal::PrimaryUnknown)?;
         let stage = match mode {

@@ -70,7 +70,7 @@ pub struct Peer {
     pub descriptor: i32,
     /// Came over loopback or a Unix socket.
     pub is_local: bool,
-pub is_tls: bool,
+    pub is_tls: bool,
 }
 
 #[derive(Default)]

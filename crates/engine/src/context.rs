@@ -350,7 +350,8 @@ impl Context {
         let next_timeout = self.serve_waiting(host);
         let more = self.timed("expire-cycle", Context::expire_slice)
             | self.timed("eviction-cycle", Context::evict_in_background)
-            | self.expire_local_keys() | self.db.keyspace.tidy()
+            | self.expire_local_keys()
+            | self.db.keyspace.tidy()
             | (!self.trackers.is_empty() && self.tend_trackers());
         if more {
             self.now()

@@ -115,6 +115,7 @@ impl Node {
     pub fn begin_leaving_cluster(&mut self, hands_over: bool) {
         let Some(member) = &mut self.cluster else { return };
         member.protocol.abandon_migrations("The node is shutting down");
+        member.protocol.save();
         if hands_over {
             member.protocol.hand_over();
         }

@@ -1,4 +1,3 @@
-use std::fs;
 use std::io::{self, Read, Write};
 
 use crate::support::authority::{Authority, Session};

@@ -146,7 +146,7 @@ impl Shape {
         let mut ranges: Vec<_> =
             starts.into_iter().map(|start| start..start + (1 << (2 * shift))).collect();
         let parent = |score: u64| score >> (2 * shift + 2);
-ranges.sort_by_key(|range| parent(range.start) != parent(centre.score() as u64));
+        ranges.sort_by_key(|range| parent(range.start) != parent(centre.score() as u64));
         // Points exactly on the map's north or east edge overflow into the bits above the rest.
         if north == last || east >= last || west <= 0 {
             ranges.push(1 << (2 * AXIS_BITS)..1 << (2 * AXIS_BITS + 2));
