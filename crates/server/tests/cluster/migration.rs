@@ -51,22 +51,27 @@ fn fill(client: &mut Client) -> usize {
         pipeline.add_command(command(&format!(
             "XREADGROUP GROUP group reader COUNT 2 STREAMS {{foo}}{size}-stream >"
         )));
+        pipeline.add_command(command(&format!("XTRIM {{foo}}{size}-stream MAXLEN {}", len - 1)));
+        pipeline
+            .add_command(command(&format!("BF.RESERVE {{foo}}{size}-bloom 0.01 {}", len * 100)));
+        pipeline.add_command(command(&format!("BF.MADD {{foo}}{size}-bloom a b c")));
         for kind in ["list", "string"] {
             pipeline.add_command(command(&format!("EXPIRE {{foo}}{size}-{kind} 9000")));
         }
     }
     pipeline.exec(&mut client.0).unwrap();
-    12
+    14
 }
 
 fn fingerprint(client: &mut Client) -> Vec<Value> {
     let mut questions = Vec::new();
     for size in ["small", "large"] {
-        for kind in ["list", "hash", "set", "zset", "stream", "string"] {
+        for kind in ["list", "hash", "set", "zset", "stream", "string", "bloom"] {
             questions.push(format!("DEBUG DIGEST-VALUE {{foo}}{size}-{kind}"));
             questions.push(format!("PEXPIRETIME {{foo}}{size}-{kind}"));
         }
         questions.push(format!("HPEXPIRETIME {{foo}}{size}-hash FIELDS 2 f1 f2"));
+        questions.push(format!("BF.MEXISTS {{foo}}{size}-bloom a b c d"));
         questions.push(format!("XINFO STREAM {{foo}}{size}-stream FULL"));
     }
     questions.iter().map(|question| client.ask(question)).collect()

@@ -3,7 +3,7 @@
 use redoubt_formats::rdb;
 use redoubt_resp::number::DoubleText;
 use redoubt_resp::{Reply, encode_request};
-use redoubt_store::collections::Collection;
+use redoubt_store::collections::{Bloom, Collection, Stream};
 use redoubt_store::{Batch, Record, ValueRef};
 
 pub const PIECE_BYTES: usize = 128 << 10;
@@ -74,8 +74,7 @@ fn write_whole(out: &mut Vec<u8>, record: Record) -> bool {
 }
 
 fn is_divided(collection: &Collection) -> bool {
-    !matches!(collection, Collection::Stream(_) | Collection::Bloom(_))
-        && (collection.len() > PIECE_LEN || collection.memory_bytes() > PIECE_BYTES)
+    collection.len() > PIECE_LEN || collection.memory_bytes() > PIECE_BYTES
 }
 
 fn write_expiry(out: &mut Vec<u8>, record: Record) {
@@ -163,7 +162,12 @@ fn write_part(out: &mut Vec<u8>, Record { key, value, .. }: Record, cursor: u64)
             };
             ("HSET", arguments.add_scan(cursor, step))
         }
-        ValueRef::Collection(_) => unreachable!("other kinds are written whole"),
+        ValueRef::Collection(Collection::Stream(stream)) => {
+            return write_stream_part(out, key, stream, start);
+        }
+        ValueRef::Collection(Collection::Bloom(bloom)) => {
+            return write_bloom_part(out, key, bloom, start);
+        }
     };
     if arguments.count > 0 {
         let mut start = Reply::default();
@@ -177,4 +181,67 @@ fn write_part(out: &mut Vec<u8>, Record { key, value, .. }: Record, cursor: u64)
         encode_request(out, [b"HPEXPIREAT", key, at.as_bytes(), b"FIELDS", b"1", field]);
     }
     next
+}
+
+/// No command can make an entry pending that has been deleted, so the groups go first, whole, in a
+/// stream that has no entries yet.
+fn write_stream_part(out: &mut Vec<u8>, key: &[u8], stream: &Stream, start: usize) -> u64 {
+    if start == 0 {
+        let mut shell = Stream::default();
+        shell.groups.clone_from(&stream.groups);
+        shell.groups.values_mut().for_each(|group| group.entries_read = None);
+        let payload = rdb::dump(ValueRef::Collection(&shell.into()), false);
+        encode_request(out, [b"RESTORE", key, b"0", &payload]);
+    }
+    let limit = out.len() + PIECE_BYTES;
+    for (rank, entry) in (start as u64..).zip(stream.entries.slice(start..stream.len())) {
+        if out.len() >= limit {
+            return rank;
+        }
+        let id = entry.id.to_string();
+        let fields = entry.fields().flat_map(|(name, value)| [name, value]);
+        encode_request(
+            out,
+            Vec::from_iter([b"XADD", key, id.as_bytes()].into_iter().chain(fields)),
+        );
+    }
+    let [last, added, deleted] = [
+        stream.last_id.to_string(),
+        stream.entries_added.to_string(),
+        stream.max_deleted_id.to_string(),
+    ];
+    encode_request(
+        out,
+        [
+            b"XSETID",
+            key,
+            last.as_bytes(),
+            b"ENTRIESADDED",
+            added.as_bytes(),
+            b"MAXDELETEDID",
+            deleted.as_bytes(),
+        ],
+    );
+    for (name, group) in &stream.groups {
+        let Some(read) = group.entries_read.map(|read| read.to_string()) else { continue };
+        let id = group.last_delivered_id.to_string();
+        encode_request(
+            out,
+            [&b"XGROUP"[..], b"SETID", key, name, id.as_bytes(), b"ENTRIESREAD", read.as_bytes()],
+        );
+    }
+    0
+}
+
+fn write_bloom_part(out: &mut Vec<u8>, key: &[u8], bloom: &Bloom, start: usize) -> u64 {
+    let header = rdb::bloom::header(bloom);
+    let limit = out.len() + PIECE_BYTES;
+    for (index, piece) in (0u64..).zip([&header[..]].into_iter().chain(bloom.blocks())).skip(start)
+    {
+        if out.len() >= limit {
+            return index;
+        }
+        encode_request(out, [b"BF.LOADCHUNK", key, (index + 1).to_string().as_bytes(), piece]);
+    }
+    0
 }
