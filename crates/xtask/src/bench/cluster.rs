@@ -79,7 +79,10 @@ fn outage(program: &Program, signal: Signal) -> Result<Duration> {
     let (primary, mut replica) = (&servers[0], servers[3].connect()?);
     // The fault comes at a random point between two pings.
     let writing = Duration::from_millis(fastrand::u64(1000..3500));
-    cluster::under_writes(primary.port, &[MOVING_TAG], || Ok(writing).map(thread::sleep))?;
+    cluster::under_writes(primary.port, &[MOVING_TAG], || {
+        thread::sleep(writing);
+        Ok(())
+    })?;
     let started = Instant::now();
     kill_process(Pid::from_raw(primary.pid() as i32).context("no process id")?, signal)?;
     while matches!(replica.call(&["SET", MOVING_TAG, "after"])?, Reply::Text(b'-', _)) {
