@@ -4,6 +4,9 @@ use redoubt_resp::encode_request;
 
 use crate::{HistoryId, Offset, Position, frames};
 
+/// Without this, Valkey sends only the snapshots that Redis 7.2 could read, or none.
+const VALKEY_VERSION: [&str; 3] = ["REPLCONF", "version", "9.0.0"];
+
 #[derive(Clone, Default)]
 pub struct Credentials {
     pub user: String,
@@ -102,7 +105,7 @@ impl Handshake {
         let address =
             self.introduction.address.as_ref().map(|address| ["REPLCONF", "ip-address", address]);
         let abilities = ["REPLCONF", "capa", "eof", "capa", "psync2", "capa", frames::CAPABILITY];
-        let mut requests: Vec<&[&str]> = vec![&port, &abilities];
+        let mut requests: Vec<&[&str]> = vec![&port, &abilities, &VALKEY_VERSION];
         requests.extend(address.as_ref().map(|words| &words[..]));
         self.awaited = Awaited::Options(requests.len());
         Step::Send(encoded(&requests))
@@ -162,14 +165,14 @@ mod tests {
         let position = Position { id: HistoryId::NONE, offset: Offset(41) };
         let introduction = Introduction { position: Some(position), ..Introduction::default() };
         let (sent, end) =
-            talk(introduction, &["+PONG", "+OK", "-ERR unknown option", "", "+CONTINUE"]);
+            talk(introduction, &["+PONG", "+OK", "+OK", "-ERR unknown option", "", "+CONTINUE"]);
         assert!(sent.ends_with("$2\r\n42\r\n"), "{sent:?}");
         assert_eq!(end, Step::Done(Resync::Partial(None)));
     }
 
     #[test]
     fn a_replica_with_no_position_never_continues() {
-        let (_, end) = talk(Introduction::default(), &["+PONG", "+OK", "+OK", "+CONTINUE"]);
+        let (_, end) = talk(Introduction::default(), &["+PONG", "+OK", "+OK", "+OK", "+CONTINUE"]);
         assert!(matches!(end, Step::Failed(_)));
     }
 

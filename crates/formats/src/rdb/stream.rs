@@ -121,11 +121,11 @@ pub fn read(input: &mut Input<impl BufRead>, kind: u8) -> Parsed<Stream> {
             .ok_or(BAD_NODE)?;
     }
     // Early versions of Redis miscounted after trimming, so the entries are what counts.
-    let (_len, last_id) = (input.number()?, read_id(input)?);
+    let (len, last_id) = (input.number()?, read_id(input)?);
     if last_id < stream.last_id {
         return Err(Problem::Damaged("a stream with an entry past its last id"));
     }
-    (stream.last_id, stream.entries_added) = (last_id, stream.len() as u64);
+    (stream.last_id, stream.entries_added) = (last_id, len.max(stream.len() as u64));
     if kind != kind::STREAM {
         let _first_id = read_id(input)?;
         (stream.max_deleted_id, stream.entries_added) = (read_id(input)?, input.number()?);

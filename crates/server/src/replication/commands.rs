@@ -133,7 +133,7 @@ fn replconf(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
                     Error::excerpt(value)
                 )));
             }
-            // Only Valkey's replicas say which version they are.
+            // Only Valkey's replicas say which version they are, and ours, which read its format.
             ("VERSION", _) => announced.is_valkey = true,
             _ => {
                 return Err(Error::new(format_args!(
@@ -192,7 +192,8 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     node.drain_effects(cx);
     let replication = &mut node.replication;
     let mut announced = replication.announcements.remove(&cx.client.id).unwrap_or_default();
-    if announced.functions_only && !announced.snapshot_only {
+    // `redis-cli --replica` asks for this. It could never be promoted, having no keys.
+    if announced.functions_only && !announced.snapshot_only && asked.is_some() {
         return Err(Error::new("Filtered replica requires rdb-only"));
     }
     let peer = cx.client.peer.address.parse::<SocketAddr>();

@@ -292,7 +292,7 @@ impl Node {
         let header = Header {
             position: replication.resume_point(cx),
             without_keys: announced.functions_only,
-            for_valkey: announced.is_valkey,
+            for_valkey: announced.is_valkey && !announced.takes_frames,
             empty_start: replication.started_empty.then_some(self.run_id),
             ..Header::default()
         };

@@ -39,7 +39,8 @@ fn pair(((), [field, value]): Record<'_, (), 2>) -> (&[u8], &[u8]) {
 }
 
 impl Hash {
-    pub const MAX_EXPIRY_MS: u64 = (1 << 53) - 1;
+    /// The latest that Redis can load, in the year 4199. Valkey's later ones become this.
+    pub const MAX_EXPIRY_MS: u64 = (1 << 46) - 1;
 
     pub fn len(&self) -> usize {
         match &self.0 {

@@ -73,8 +73,8 @@ fn key_facts(client: &mut Client, key: &[u8]) -> Result<Vec<(&'static str, Reply
             for pair in ask("HGETALL @", b"")?.items().chunks(2) {
                 // Redis 7.0 has no such command, which means no expiry either.
                 let expiry = ask("HPEXPIRETIME @ FIELDS 1 %", pair[0].bytes())?;
-                let expiry = expiry.items().iter().filter(|at| at.bytes() != b"-1");
-                fields.insert(list(pair.iter().chain(expiry).cloned()));
+                let expiry = expiry.items().iter().filter_map(field_expiry);
+                fields.insert(list(pair.iter().cloned().chain(expiry)));
             }
             list(fields)
         }
@@ -90,6 +90,12 @@ fn key_facts(client: &mut Client, key: &[u8]) -> Result<Vec<(&'static str, Reply
     };
     facts.push(("value", value));
     Ok(facts)
+}
+
+/// Only Valkey counts past the year 4199.
+fn field_expiry(at_ms: &Reply) -> Option<Reply> {
+    let at_ms: u64 = String::from_utf8_lossy(at_ms.bytes()).parse().ok()?;
+    Some(Reply::Text(b':', at_ms.min((1 << 46) - 1).to_string().into()))
 }
 
 /// Servers print the same score with more or fewer digits.

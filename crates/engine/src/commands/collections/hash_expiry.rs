@@ -7,9 +7,6 @@ use super::expired_fields::{Clock, expire_named};
 use super::{changed_elements, positive};
 use crate::command::prelude::*;
 
-/// The latest expiry that Redis can hold, and so load from our files.
-const MAX_EXPIRY_MS: i64 = (1 << 46) - 1;
-
 const NO_FIELD: i64 = -2;
 const NO_EXPIRY: i64 = -1;
 const REFUSED: i64 = 0;
@@ -91,12 +88,12 @@ impl Unit {
         if time < 0 {
             return Err(Error::new("invalid expire time, must be >= 0"));
         }
-        let at_ms = time.saturating_mul(self.millis).saturating_add(self.origin(cx));
-        if at_ms > MAX_EXPIRY_MS {
+        let at_ms = time.saturating_mul(self.millis).saturating_add(self.origin(cx)) as u64;
+        if at_ms > Hash::MAX_EXPIRY_MS && !cx.client.must_be_obeyed() {
             let command = Error::excerpt(args.request().get(0).unwrap_or_default()).to_lowercase();
             return Err(Error::new(format_args!("invalid expire time in '{command}' command")));
         }
-        Ok(at_ms as u64)
+        Ok(at_ms.min(Hash::MAX_EXPIRY_MS))
     }
 }
 

@@ -145,7 +145,7 @@ impl Shape {
         starts.dedup();
         let mut ranges: Vec<_> =
             starts.into_iter().map(|start| start..start + (1 << (2 * shift))).collect();
-        let parent = |score: u64| score >> (2 * shift + 2);
+        let parent = |score: u64| score >> (2 * (shift + 1).min(AXIS_BITS - 1));
         ranges.sort_by_key(|range| parent(range.start) != parent(centre.score() as u64));
         // Points exactly on the map's north or east edge overflow into the bits above the rest.
         if north == last || east >= last || west <= 0 {
