@@ -303,7 +303,7 @@ impl Context {
     #[cold]
     fn reject(&mut self, command: Option<&'static Registered>, mut error: Error) {
         if let Some(command) = command {
-            self.stats.commands[command.id].rejected += 1;
+            self.stats.commands[command.stats_id].rejected += 1;
         }
         if command.is_some_and(|command| command.declared.name == "exec") {
             self.discard_transaction();
@@ -368,7 +368,7 @@ impl Context {
         if let Err(error) = result {
             self.reply.bytes.truncate(reply_start);
             self.reply_error(&error);
-            self.stats.commands[command.id].failed += 1;
+            self.stats.commands[command.stats_id].failed += 1;
         }
         let nanos = self.read_stopwatch().saturating_sub(started);
         // A command that blocks is logged when it has its answer.
@@ -380,7 +380,7 @@ impl Context {
         if self.waiting.note_blocked_request(&mut self.client, request) {
             return;
         }
-        let stats = &mut self.stats.commands[command.id];
+        let stats = &mut self.stats.commands[command.stats_id];
         stats.calls += 1;
         stats.nanos += nanos;
         if self.config.latency_tracking {

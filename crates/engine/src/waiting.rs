@@ -158,7 +158,7 @@ impl Context {
             if let Err(error) = answer(&mut cx.reply) {
                 cx.reply_error(&error);
                 if let Some(command) = cx.client.last_command {
-                    cx.stats.commands[command.id].failed += 1;
+                    cx.stats.commands[command.stats_id].failed += 1;
                 }
             }
             if cx.client.flags.intersects(ClientFlags::REPLIES_OFF | ClientFlags::SKIP_REPLY) {

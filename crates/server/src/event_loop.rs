@@ -18,6 +18,7 @@ use tracing::{debug, warn};
 
 use crate::background::Background;
 use crate::busy::Busy;
+use crate::client_eviction::ClientEviction;
 use crate::cluster::Member;
 use crate::net::{self, Connection, Connections, InputPool, Listeners, Socket, Tls};
 use crate::node::{Node, Traffic};
@@ -46,7 +47,7 @@ pub struct Server {
     /// Connections that may have input to read or to run.
     pub scheduled: VecDeque<ClientId>,
     pub busy: Busy,
-    pub bytes_at_client_eviction: usize,
+    pub client_eviction: ClientEviction,
     pub poll: Poll,
     pub may_accept: bool,
     signals: Signals,
@@ -88,6 +89,8 @@ impl Server {
             shutdown: Shutdown::default(),
             listeners,
             tls,
+            oom_score: Default::default(),
+            halted: Default::default(),
             background,
             traffic: Traffic::default(),
             config_file,
@@ -110,7 +113,7 @@ impl Server {
             replies,
             scheduled,
             busy: Busy::default(),
-            bytes_at_client_eviction: 0,
+            client_eviction: ClientEviction::default(),
             poll,
             signals,
             may_have_signals: false,
@@ -209,7 +212,7 @@ impl Server {
         wake_at = wake_at.min(node.drive_cluster(cx)).min(node.drive_replication(cx));
         is_busy |= self.feed_replicas();
         self.send_replies();
-        self.evict_clients(false);
+        self.evict_clients_if_grown();
         let (node, cx) = (&mut self.node, &mut self.cx);
         node.drive_shutdown(cx);
         cx.status.uncounted_bytes = node.replication.excess_bytes(cx)
@@ -227,17 +230,22 @@ impl Server {
 
     fn do_chores(&mut self) {
         self.last_chores = self.cx.now();
+        if self.node.halted.chores {
+            return;
+        }
         self.chore_rounds += 1;
         // Accepting may have failed for want of descriptors, and no new event will say so.
         self.may_accept = true;
         let (node, cx) = (&mut self.node, &mut self.cx);
         node.peak_bytes = node.peak_bytes.max(allocator::used_bytes());
         node.traffic.sample(cx);
+        // It is tried again each round. CONFIG SET reports a failure.
+        _ = node.oom_score.follow(cx);
         node.persistence_chores(cx);
         node.replication_chores(cx);
         node.migrate_targets.close_idle(cx.now());
         node.update_status(cx);
-        self.evict_clients(true);
+        self.evict_clients();
         if self.chore_rounds.is_multiple_of(10) {
             self.review_connections();
         }

@@ -13,6 +13,7 @@ mod event_loop;
 mod log;
 mod net;
 mod node;
+mod oom_score;
 mod persistence;
 mod process;
 pub mod reference;

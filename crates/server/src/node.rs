@@ -11,6 +11,7 @@ use crate::cluster::Member;
 use crate::commands::MigrateTargets;
 use crate::event_loop::Server;
 use crate::net::{Listeners, Tls};
+use crate::oom_score::OomScore;
 use crate::persistence::Persistence;
 use crate::replication::Replication;
 use crate::shutdown::Shutdown;
@@ -23,6 +24,8 @@ pub struct Node {
     pub shutdown: Shutdown,
     pub listeners: Listeners,
     pub tls: Option<Tls>,
+    pub oom_score: OomScore,
+    pub halted: Halted,
     pub background: Background,
     pub traffic: Traffic,
     pub config_file: Option<PathBuf>,
@@ -31,6 +34,13 @@ pub struct Node {
     /// `used_memory` before any data was loaded, and the most that it has been.
     pub startup_bytes: usize,
     pub peak_bytes: usize,
+}
+
+/// Routine work that DEBUG has turned off.
+#[derive(Default)]
+pub struct Halted {
+    pub chores: bool,
+    pub buffer_shrinking: bool,
 }
 
 /// Counters that CONFIG RESETSTAT clears.

@@ -95,6 +95,7 @@ impl Server {
         if output.is_empty() {
             return Ok(!client.flags.contains(ClientFlags::CLOSE_AFTER_REPLY));
         }
+        self.client_eviction.has_grown = true;
         if output.is_held(passed) {
             self.replies.held.insert(id);
         } else if written > 0 {
@@ -125,7 +126,7 @@ impl Server {
         for id in clients {
             let Some(client) = self.cx.clients.get_mut(id) else { continue };
             let idle_ms = now - client.last_active;
-            if idle_ms > IDLE_MS {
+            if idle_ms > IDLE_MS && !self.node.halted.buffer_shrinking {
                 client.reply.bytes.shrink_to_fit();
             }
             let may_idle = client.kind != ClientKind::Normal

@@ -18,6 +18,8 @@ const BATCH_LEN: usize = 32;
 /// Offsets into the input have 32 bits.
 const MAX_INPUT_BYTES: usize = 3 << 30;
 const MAX_UNAUTHENTICATED_INPUT_BYTES: usize = 1 << 20;
+/// Input of this size is counted against `maxmemory-clients` before it runs.
+const LARGE_INPUT_BYTES: usize = 32 * 1024;
 /// A reply of this size is checked against the output limit before the next request runs.
 const LARGE_REPLY_BYTES: usize = 32 * 1024;
 
@@ -102,7 +104,7 @@ impl Server {
             }
         };
         connection.input.release(&mut self.pool);
-        let has_input = connection.input.len() > 0;
+        let input_bytes = connection.input.len();
         if has_ended {
             connection.readable = false;
             self.finish_input(client);
@@ -111,7 +113,13 @@ impl Server {
         if connection.readable {
             self.schedule(client);
         }
-        has_input
+        if input_bytes > LARGE_INPUT_BYTES
+            && let Some(state) = self.cx.clients.get_mut(client)
+        {
+            state.input_bytes = input_bytes;
+            self.evict_clients();
+        }
+        input_bytes > 0
     }
 
     /// The other side will send no more. It may still be waiting for its replies.

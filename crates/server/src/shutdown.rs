@@ -126,8 +126,10 @@ impl Node {
 
     pub fn drive_shutdown(&mut self, cx: &mut Context) {
         let Some((options, deadline)) = self.shutdown.pending else { return };
-        if cx.now() < deadline
-            && (self.is_handing_over() || self.replication.lagging_replicas().next().is_some())
+        let is_halted = self.halted.chores && self.shutdown.waiting_clients.is_empty();
+        if is_halted
+            || cx.now() < deadline
+                && (self.is_handing_over() || self.replication.lagging_replicas().next().is_some())
         {
             return;
         }

@@ -18,6 +18,8 @@ static HELP: Command = Command::new("help", 2, LOADING_OK | STALE_OK, commands::
 pub struct Registered {
     /// Counted from 0 over commands and subcommands.
     pub id: usize,
+    /// The id that its calls are counted under. Redis counts all of DEBUG as one command.
+    pub stats_id: usize,
     /// As in `get` or `client|list`.
     pub full_name: String,
     /// What requests call it, in lower case. `rename-command` changes that.
@@ -66,6 +68,7 @@ impl Registered {
         };
         Registered {
             id,
+            stats_id: id,
             full_name: parent
                 .map_or(declared.name.into(), |parent| format!("{parent}|{}", declared.name)),
             called: declared.name.as_bytes().into(),
@@ -172,6 +175,9 @@ impl CommandTable {
             }
         }
         commands.sort_by_key(|command| command.declared.name);
+        for debug in commands.iter_mut().filter(|command| command.full_name == "debug") {
+            debug.subcommands.iter_mut().for_each(|subcommand| subcommand.stats_id = debug.id);
+        }
         CommandTable { buckets: index_by_name(&commands), commands, id_count: ids.start }
     }
 

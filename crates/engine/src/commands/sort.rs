@@ -11,6 +11,9 @@ use super::collections::store;
 use crate::Db;
 use crate::command::prelude::*;
 
+/// The keys that BY and GET read cannot be told from the request.
+const PATTERN_KEYS: KeySpec = found_keys(|_, _| {}, Access::READS);
+
 pub static GROUP: Group = Group {
     name: "generic",
     category: Category::SET.union(Category::SORTEDSET).union(Category::LIST).union(Category::DANGEROUS),
@@ -21,7 +24,7 @@ pub static GROUP: Group = Group {
                 "key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA] [STORE destination]",
                 "Sorts the elements of a list, set or sorted set.",
             ),
-        Command::new("sort_ro", -2, READ, |cx, args| sort(cx, args, false)).keys(&[key(1, Access::READS)]).doc(
+        Command::new("sort_ro", -2, READ, |cx, args| sort(cx, args, false)).keys(&[key(1, Access::READS), PATTERN_KEYS]).doc(
             "key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA]",
             "Like SORT, without STORE.",
         ),

@@ -85,7 +85,8 @@ directives! {
     "tls-auth-clients" tls_auth_clients: ClientCertificates = "yes", ClientCertificates::parse, LIVE,
         "Whether clients must show a certificate: `yes`, `no` or `optional`.";
     "tls-replication" tls_replication: bool = "no", flag, LIVE, "Use TLS to reach the primary.";
-    "tls-cluster" tls_cluster: bool = "no", flag, AT_START, "Use TLS on the bus and for slot migration.";
+    "tls-cluster" tls_cluster: bool = "no", flag, LIVE,
+        "Use TLS on the bus and for migration. It cannot change while a cluster node runs.";
     "tls-protocols" tls_protocols: Vec<String> = "", some_of(&["TLSv1.2", "TLSv1.3"]), LIVE,
         "`TLSv1.2`, `TLSv1.3` or, by default, both.";
     "tls-ciphers" tls_ciphers: String = "", text, LIVE,
@@ -123,6 +124,10 @@ directives! {
         "SHUTDOWN's options for SIGINT.";
     "shutdown-on-sigterm" shutdown_on_sigterm: Vec<String> = "default", shutdown_options, LIVE | WORDS,
         "SHUTDOWN's options for SIGTERM.";
+"oom-score-adj" oom_score_adj: ScoreAdjustment = "no", ScoreAdjustment::parse, LIVE,
+        "Whether to tell the kernel how readily to kill the server: `no`, `relative` (or `yes`) or `absolute`.";
+    "oom-score-adj-values" oom_score_adj_values: Vec<String> = "0 200 800", oom_scores, LIVE | WORDS,
+        "The scores for a primary, for a replica, and for a forked child, of which there is none.";
     "syslog-enabled" syslog_enabled: bool = "no", flag, AT_START, "Also send the log to the system's logger.";
     "syslog-ident" syslog_ident: String = "redis", text, AT_START, "The program's name there.";
     "syslog-facility" syslog_facility: Facility = "local0", Facility::parse, AT_START,

@@ -28,8 +28,6 @@ pub static INERT: &[Inert] = &[
     inert("bgsave-cpulist", "", NO_FORK),
     inert("disable-thp", "yes", NO_FORK),
     inert("no-appendfsync-on-rewrite", "no", NO_FORK),
-    inert("oom-score-adj", "no", NO_FORK),
-    inert("oom-score-adj-values", "0 200 800", NO_FORK),
     inert("active-expire-effort", "1", SLICED),
     inert("activerehashing", "yes", SLICED),
     inert("dynamic-hz", "yes", SLICED),

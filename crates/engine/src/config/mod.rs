@@ -99,6 +99,11 @@ impl Setting {
         matches!(self.name(), "requirepass" | "masterauth" | "cluster-secret")
     }
 
+    /// CONFIG GET shows it only when it is asked for by name.
+    pub fn is_hidden(self) -> bool {
+        matches!(self.name(), "cluster-secret" | "key-load-delay" | "rdb-key-save-delay")
+    }
+
     pub fn is_live(self) -> bool {
         !matches!(self, Setting::Directive(directive) if !directive.live)
     }

@@ -182,6 +182,7 @@ Facility {
         Local0 = "local0", Local1 = "local1", Local2 = "local2", Local3 = "local3", Local4 = "local4",
         Local5 = "local5", Local6 = "local6", Local7 = "local7", User = "user"
     }
+ScoreAdjustment { No = "no", Yes = "yes", Relative = "relative", Absolute = "absolute" }
     Supervisor { No = "no", Systemd = "systemd", Auto = "auto" }
 }
 
@@ -250,7 +251,7 @@ pub(super) fn primary_address(value: &[u8]) -> Parsed<Option<Address>> {
             host: host(name.as_bytes())?,
             port: port.parse().map_err(|_| "Invalid master port")?,
         })),
-        _ => Err("argument must be a host and a port".into()),
+        _ => Err("wrong number of arguments: it takes a host and a port".into()),
     }
 }
 
@@ -387,8 +388,22 @@ pub(super) fn some_of(known: &'static [&str]) -> impl Fn(&[u8]) -> Parsed<Vec<St
     }
 }
 
+pub(super) fn oom_scores(value: &[u8]) -> Parsed<Vec<String>> {
+    let scores = words(value)?;
+    let is_score = |word: &String| word.parse::<i32>().is_ok_and(|score| score.abs() <= 2000);
+    if scores.len() != 3 || !scores.iter().all(is_score) {
+        return Err("it takes three scores, and each must be between -2000 and 2000".into());
+    }
+    Ok(scores)
+}
+
 pub(super) fn shutdown_options(value: &[u8]) -> Parsed<Vec<String>> {
     let options = some_of(&["default", "save", "nosave", "now", "force"])(value)?;
+    if options.is_empty() {
+        return Err(
+            "argument(s) must be one of the following: default, save, nosave, now, force".into()
+        );
+    }
     if options.iter().filter(|option| option.ends_with("save")).count() > 1 {
         return Err("shutdown options SAVE and NOSAVE can't be used simultaneously".into());
     }

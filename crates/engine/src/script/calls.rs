@@ -26,7 +26,7 @@ impl Caller<'_> {
             Ok(command) => cx.call(self.host, command, request, &prepared),
             Err(error) => {
                 if let Some(command) = prepared.command {
-                    cx.stats.commands[command.id].rejected += 1;
+                    cx.stats.commands[command.stats_id].rejected += 1;
                 }
                 cx.reply_error(&error);
             }

@@ -157,6 +157,9 @@ function globals.rawget(target, key)
 end
 
 function globals.unpack(list, first, last)
+if not (first or last) then
+    return unpack(list)
+  end
   first, last = first or 1, last or #list
   if last - first >= MAX_RESULTS or not (first > -2 ^ 31 and last < 2 ^ 31) then
     error("too many results to unpack", 2)

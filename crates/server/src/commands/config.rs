@@ -24,8 +24,10 @@ pub static GROUP: Group = Group {
                 .doc("pattern...", "Returns the directives that match."),
             Command::hosted("set", -4, FLAGS | SECRET, on_node!(set))
                 .doc("name value [name value]...", "Changes directives."),
-            Command::hosted("rewrite", 2, FLAGS, on_node!(rewrite))
-                .doc("", "Writes the configuration to its file."),
+            Command::hosted("rewrite", 2, FLAGS, |host, cx, _| {
+                rewrite_file(Node::of(host), cx, false)
+            })
+            .doc("", "Writes the configuration to its file."),
             Command::hosted("resetstat", 2, FLAGS, on_node!(resetstat))
                 .doc("", "Sets INFO's counters to zero."),
         ],
@@ -41,7 +43,7 @@ fn get(cx: &mut Context, mut args: Args) -> Result<()> {
         if let Some(setting) = Setting::named(pattern) {
             found.insert(String::from_utf8_lossy(pattern).to_lowercase(), setting);
         } else {
-            let names = Setting::all().flat_map(|setting| {
+            let names = Setting::all().filter(|setting| !setting.is_hidden()).flat_map(|setting| {
                 setting.spellings().into_iter().map(move |name| (name, setting))
             });
             found.extend(names.filter(|(name, _)| glob::matches_ignoring_case(pattern, name)));
@@ -123,11 +125,18 @@ fn apply(
         member.configure(&cx.config, node.tls.as_ref());
     }
     let new = &cx.config;
-    let steps: [(&str, bool, Step); 6] = [
+    let steps: [(&str, bool, Step); 8] = [
         ("maxclients", new.maxclients > old.maxclients, check_client_limit),
         ("port", new.port != old.port, rebind),
         ("tls-port", new.tls_port != old.tls_port, rebind),
         ("bind", new.bind != old.bind, rebind),
+        ("tls-cluster", new.tls_cluster != old.tls_cluster, |_, cx| {
+            ensure!(!cx.config.cluster_enabled, "a cluster node cannot change that while it runs");
+            Ok(())
+        }),
+        ("oom-score-adj", true, |node, cx| {
+            node.oom_score.follow(cx).context("Failed to set current oom_score_adj")
+        }),
         ("dir", new.dir != old.dir, change_directory),
         ("appendonly", new.appendonly != old.appendonly, switch_aof),
     ];
@@ -150,7 +159,9 @@ fn reload_tls(node: &mut Node, cx: &Context) -> anyhow::Result<()> {
 }
 
 fn rebind(node: &mut Node, cx: &mut Context) -> anyhow::Result<()> {
-    node.listeners.rebind(&cx.config).context("Unable to listen on this port or address")
+    node.listeners
+        .rebind(&cx.config)
+        .context("Failed to bind to specified addresses. Unable to listen on this port")
 }
 
 /// An AOF that is being written stays where it is, and a restart would not find it.
@@ -175,12 +186,12 @@ fn switch_aof(node: &mut Node, cx: &mut Context) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn rewrite(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
+pub(super) fn rewrite_file(node: &mut Node, cx: &mut Context, in_full: bool) -> Result<()> {
     let path = node
         .config_file
         .as_ref()
         .ok_or(Error::fixed("ERR The server is running without a config file"))?;
-    settings::rewrite(path, cx)
+    settings::rewrite(path, cx, in_full)
         .map_err(|error| Error::new(format_args!("Rewriting config file: {error}")))?;
     cx.reply.ok();
     Ok(())

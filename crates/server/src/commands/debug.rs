@@ -41,6 +41,12 @@ pub static GROUP: Group = Group {
             Command::new("segfault", 2, FLAGS, segfault).doc("", "Crashes the server."),
             Command::new("set-disable-deny-scripts", 3, FLAGS, allow_in_scripts)
                 .doc("0|1", "Lets scripts call DEBUG and CLIENT."),
+            Command::hosted("pause-cron", 3, FLAGS, on_node!(halt_chores))
+                .doc("0|1", "Holds back the routine work that is done ten times a second."),
+            Command::hosted("replybuffer", 4, FLAGS, on_node!(halt_shrinking))
+                .doc("RESIZING 0|1", "Turns the shrinking of idle clients' buffers off or on."),
+            Command::hosted("config-rewrite-force-all", 2, FLAGS, on_node!(rewrite_config_in_full))
+                .doc("", "Writes every directive to the configuration file."),
             Command::new("replicate", -3, FLAGS, replicate).doc(
                 "command [argument]...",
                 "Sends a command to the AOF and replicas without running it.",
@@ -197,6 +203,23 @@ fn limit_packed_elements(cx: &mut Context, mut args: Args) -> Result<()> {
 
 fn segfault(_: &mut Context, _: Args) -> Result<()> {
     signal_hook::low_level::raise(libc::SIGSEGV).map_err(Error::new)
+}
+
+fn halt_chores(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
+    node.halted.chores = args.parse::<i64>()? != 0;
+    cx.reply.ok();
+    Ok(())
+}
+
+fn halt_shrinking(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
+    args.flag("RESIZING").then_some(()).ok_or(Error::SYNTAX)?;
+    node.halted.buffer_shrinking = args.parse::<i64>()? == 0;
+    cx.reply.ok();
+    Ok(())
+}
+
+fn rewrite_config_in_full(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
+    super::config::rewrite_file(node, cx, true)
 }
 
 fn replicate(cx: &mut Context, mut args: Args) -> Result<()> {

@@ -71,8 +71,8 @@ impl Invocation {
             arguments.remove(index);
             reader.read_text(&read_limited(io::stdin())?, "standard input", 0)?;
         }
-        (reader.has_save_points, reader.place) = (false, "the command line".into());
-        for words in group_options(arguments)? {
+        reader.place = "the command line".into();
+        for words in group_options(arguments, file.is_some())? {
             reader
                 .apply(&words, 0)
                 .map_err(|problem| refusal("the command line", &words, &problem))?;
@@ -87,7 +87,8 @@ impl Invocation {
 }
 
 /// Splits `--a 1 --b 2 3` into directives. The word after a name is a value, whatever it looks like.
-fn group_options(arguments: Vec<Vec<u8>>) -> Result<Vec<Vec<Vec<u8>>>> {
+/// After a file, the first name may lack its dashes.
+fn group_options(arguments: Vec<Vec<u8>>, follows_file: bool) -> Result<Vec<Vec<Vec<u8>>>> {
     let mut directives: Vec<Vec<Vec<u8>>> = Vec::new();
     for argument in arguments {
         let awaits_value =
@@ -97,6 +98,7 @@ fn group_options(arguments: Vec<Vec<u8>>) -> Result<Vec<Vec<Vec<u8>>>> {
                 directives.push(conf::split_line(option).unwrap_or_else(|_| vec![option.to_vec()]))
             }
             (None, Some(words)) => words.push(argument),
+            (None, None) if follows_file => directives.push(vec![argument]),
             (None, None) => bail!("Unexpected argument '{}'.\n\n{USAGE}", argument.escape_ascii()),
         }
     }
@@ -118,7 +120,12 @@ fn refusal(place: &str, words: &[Vec<u8>], problem: &anyhow::Error) -> anyhow::E
     let is_secret =
         words.first().is_some_and(|name| Setting::named(name).is_none_or(Setting::is_secret));
     let shown =
-        words.iter().take(if is_secret { 1 } else { 20 }).map(|word| conf::quote_if_needed(word));
+        words.iter().take(if is_secret { 1 } else { 20 }).enumerate().map(|(index, word)| {
+            match index {
+                0 => conf::quote_if_needed(word),
+                _ => redoubt_resp::words::quote(word),
+            }
+        });
     anyhow!(
         "Bad configuration in {place}, at '{}': {problem:#}",
         shown.collect::<Vec<_>>().join(" ")
@@ -200,7 +207,8 @@ impl Reader {
         let setting = Setting::named(name).with_context(|| {
             format!("unknown directive; the nearest known one is '{}'", Setting::nearest_name(name))
         })?;
-        let lacks_value = values.is_empty() && setting.name() != "save";
+        let may_be_bare = setting.name() == "save" || setting.name().starts_with("shutdown-on-");
+        let lacks_value = values.is_empty() && !may_be_bare;
         if lacks_value || (values.len() > 1 && !setting.has_many_words()) {
             bail!("wrong number of arguments");
         }

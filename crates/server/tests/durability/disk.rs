@@ -27,9 +27,15 @@ struct Journal {
 impl Disk {
     /// Puts the data of a server that has not started on such a disk.
     pub fn under(server: &mut Server) -> Disk {
-        let (disk, shim) = (Disk { data: server.path("data"), state: server.path("disk") }, server.path("shim.so"));
+        let (disk, shim) = (
+            Disk { data: server.path("data"), state: server.path("disk") },
+            server.path("shim.so"),
+        );
         let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/durability/faulty_disk.c");
-        let built = Command::new("cc").args(["-shared", "-fPIC", "-Wall", "-Werror", "-o"]).args([&shim, &source]).status();
+        let built = Command::new("cc")
+            .args(["-shared", "-fPIC", "-Wall", "-Werror", "-o"])
+            .args([&shim, &source])
+            .status();
         assert!(built.unwrap().success());
         server.arguments.extend(["--dir".into(), "data".into()]);
         server.environment.push(("LD_PRELOAD", shim.display().to_string()));
@@ -72,9 +78,16 @@ impl Disk {
         journal
     }
 
-    fn salvage(&self, journal: &Journal, folder: &Path, random: &mut Rng, into: &mut Vec<(PathBuf, Vec<u8>)>) {
+    fn salvage(
+        &self,
+        journal: &Journal,
+        folder: &Path,
+        random: &mut Rng,
+        into: &mut Vec<(PathBuf, Vec<u8>)>,
+    ) {
         let present = fs::read_dir(folder).unwrap().flatten();
-        let present: Vec<_> = present.map(|entry| (entry.file_name().into_string().unwrap(), entry.ino())).collect();
+        let present: Vec<_> =
+            present.map(|entry| (entry.file_name().into_string().unwrap(), entry.ino())).collect();
         let synced = journal.folders.get(&fs::metadata(folder).unwrap().ino()).cloned();
         for (name, inode) in if random.bool() { present } else { synced.unwrap_or_default() } {
             let path = folder.join(name);
@@ -85,7 +98,11 @@ impl Disk {
             let kept = fs::read(self.state.join(inode.to_string())).or_else(|_| fs::read(&path));
             let mut bytes = kept.unwrap_or_default();
             let (len, safe_len) = (bytes.len(), journal.lengths.get(&inode).copied().unwrap_or(0));
-            bytes.truncate(if journal.lost.contains(&inode) || random.bool() { safe_len } else { random.usize(safe_len..=len) });
+            bytes.truncate(if journal.lost.contains(&inode) || random.bool() {
+                safe_len
+            } else {
+                random.usize(safe_len..=len)
+            });
             // The new length can reach the disk before the data does.
             bytes.resize(if random.bool() { len } else { bytes.len() }, 0);
             into.push((path, bytes));

@@ -21,18 +21,31 @@ fn shown(value: &Value) -> String {
 #[test]
 fn what_a_release_wrote_opens_whole() {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
-    let releases: Vec<_> = fs::read_dir(fixtures).unwrap().map(|entry| entry.unwrap().path()).collect();
-    let releases: Vec<_> = releases.iter().filter(|path| path.join("answers.txt").exists()).collect();
+    let releases: Vec<_> =
+        fs::read_dir(fixtures).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let releases: Vec<_> =
+        releases.iter().filter(|path| path.join("answers.txt").exists()).collect();
     assert!(!releases.is_empty());
     for release in releases {
         for (file, arguments) in [("dump.rdb", ""), ("appendonlydir", "--appendonly yes")] {
             let mut server = Server::prepare(arguments);
-            assert!(Command::new("cp").arg("-r").args([release.join(file), server.path(file)]).status().unwrap().success());
+            assert!(
+                Command::new("cp")
+                    .arg("-r")
+                    .args([release.join(file), server.path(file)])
+                    .status()
+                    .unwrap()
+                    .success()
+            );
             server.run();
             let mut client = server.client();
             for line in fs::read_to_string(release.join("answers.txt")).unwrap().lines() {
                 let (request, answer) = line.split_once(" => ").unwrap();
-                assert_eq!(shown(&client.ask(request)), answer, "{request} from {release:?}/{file}");
+                assert_eq!(
+                    shown(&client.ask(request)),
+                    answer,
+                    "{request} from {release:?}/{file}"
+                );
             }
         }
     }

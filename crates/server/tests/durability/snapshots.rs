@@ -40,7 +40,8 @@ fn a_snapshot_under_any_disturbance_equals_the_data_at_its_start() {
 
         let nobody = Port::reserve();
         let mut reader = Server::prepare(&format!("--replicaof 127.0.0.1 {}", nobody.number));
-        fs::copy(server.path("appendonlydir/appendonly.aof.1.base.rdb"), reader.path("dump.rdb")).unwrap();
+        fs::copy(server.path("appendonlydir/appendonly.aof.1.base.rdb"), reader.path("dump.rdb"))
+            .unwrap();
         reader.run();
         assert_eq!(reader.client().digest(), digest, "with seed {seed}");
     }

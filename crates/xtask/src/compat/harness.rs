@@ -20,6 +20,7 @@ const START: &str = r#"ip link set lo up && tclsh tests/test_helper.tcl "$@""#;
 const START_CLUSTER: &str = r#"ip link set lo up && echo 50000 60999 >/proc/sys/net/ipv4/ip_local_port_range && timeout "$0" tclsh cluster.tcl "$@""#;
 /// A file of the cluster suite has only one limit on its time: this many times that of a test.
 const CLUSTER_TIMEOUT_FACTOR: u64 = 5;
+const LOOSE_LINE: &str = "(outside any test) ";
 const LAST_WORDS: &str = "The End";
 
 pub struct Run<'a> {
@@ -65,6 +66,8 @@ impl<'a> Run<'a> {
         // The harness empties its scratch folder at start, so each file has its own copy.
         let dir = tempfile::tempdir()?;
         workspace::output(Command::new("cp").arg("-r").arg(&self.suite.tests).arg(dir.path()))?;
+        let lines: Vec<_> = skips.iter().filter_map(|skip| skip.strip_prefix(LOOSE_LINE)).collect();
+        leave_out(&dir.path().join(format!("tests/{file}.tcl")), &lines)?;
         let programs = dir.path().join("src");
         fs::create_dir(&programs)?;
         for name in ["redis-server", "redis-sentinel", "redis-check-aof", "redis-check-rdb"] {
@@ -93,6 +96,17 @@ impl<'a> Run<'a> {
         eprintln!("{file}: {} passed, {} failed", outcome.passed, outcome.failures.len());
         Ok(outcome)
     }
+}
+
+/// The harness can skip only tests, and an error in a line outside any test ends the whole file.
+fn leave_out(path: &Path, lines: &[&str]) -> Result<()> {
+    let text = fs::read(path)?;
+    let is_kept =
+        |line: &&[u8]| !lines.iter().any(|skipped| line.trim_ascii() == skipped.as_bytes());
+    Ok(fs::write(
+        path,
+        text.split_inclusive(|byte| *byte == b'\n').filter(is_kept).collect::<Vec<_>>().concat(),
+    )?)
 }
 
 fn outcome(log: &str) -> Outcome {
