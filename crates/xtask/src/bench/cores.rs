@@ -5,6 +5,8 @@ use std::{fmt, fs};
 use anyhow::{Result, bail};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+use tempfile::TempDir;
+
 use crate::peers::{Program, Server};
 
 pub struct Cores {
@@ -31,8 +33,12 @@ impl Cores {
 
     /// Starts a server with all of its threads on the servers' core, which a child inherits.
     pub fn start(&self, program: &Program) -> Result<Server> {
+        self.start_with(tempfile::tempdir()?, program, &[])
+    }
+
+    pub fn start_with(&self, dir: TempDir, program: &Program, options: &[&str]) -> Result<Server> {
         pin(self.server)?;
-        let server = Server::start(program);
+        let server = Server::start_in(dir, program, options);
         pin(self.load)?;
         server
     }

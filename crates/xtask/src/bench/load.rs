@@ -16,11 +16,10 @@ const CONNECTIONS: usize = 50;
 const FILL_PIPELINE: usize = 64;
 const REPLY_TIMEOUT: Timespec = Timespec { tv_sec: 30, tv_nsec: 0 };
 const DIGITS: usize = 10;
-/// Values are cut from this, so that they are neither numbers nor easy to compress.
-const VALUE: &str = "q7Rk2mXv9LpA4sZc8HnW3tYb6JdF1gUe5KoN0iVx7MrC2wQy9BhT4lPa8DzS3fGj";
+const VALUE_SIZES: [usize; 4] = [16, 64, 256, 16384];
 
 /// A request in which `{n}` is the item's number and `{r}` a random one, each in ten digits, and
-/// `{16}` and `{64}` are values of that many bytes.
+/// a size such as `{64}` is a value of that many bytes, which is neither a number nor compressible.
 pub struct Template {
     bytes: Vec<u8>,
     /// Where digits go, and whether they are random.
@@ -31,7 +30,13 @@ impl Template {
     pub fn new(text: &str) -> Self {
         let (item, random) = ("#".repeat(DIGITS), "?".repeat(DIGITS));
         let text = text.replace("{n}", &item).replace("{r}", &random);
-        let text = text.replace("{16}", &VALUE[..16]).replace("{64}", VALUE);
+        let text = VALUE_SIZES.into_iter().fold(text, |text, size| {
+            let mut letters = Rng::with_seed(1);
+            text.replace(
+                &format!("{{{size}}}"),
+                &String::from_iter((0..size).map(|_| letters.alphabetic())),
+            )
+        });
         let bytes = encode(&text.split(' ').collect::<Vec<_>>());
         let holes = |mark: &str, is_random| {
             let places = (0..bytes.len()).filter(|&at| bytes[at..].starts_with(mark.as_bytes()));

@@ -89,8 +89,17 @@ fn bytes_per_item(server: Server, row: &Row, items: u64) -> Result<f64> {
     Ok((proportional_set_bytes(&server)? - before) / items as f64)
 }
 
-fn proportional_set_bytes(server: &Server) -> Result<f64> {
-    let rollup = fs::read_to_string(server.proc("smaps_rollup"))?;
-    let kib = rollup.lines().find_map(|line| line.strip_prefix("Pss:")?.strip_suffix("kB"));
-    Ok(kib.context("smaps_rollup has no Pss")?.trim().parse::<f64>()? * 1024.0)
+/// With any forked child's.
+pub fn proportional_set_bytes(server: &Server) -> Result<f64> {
+    let read = |path: &str| {
+        let rollup = fs::read_to_string(path).ok()?;
+        let kib = rollup.lines().find_map(|line| line.strip_prefix("Pss:")?.strip_suffix("kB"))?;
+        Some(kib.trim().parse::<f64>().ok()? * 1024.0)
+    };
+    let parent_line = format!("\nPPid:\t{}\n", server.pid());
+    let processes = fs::read_dir("/proc")?.flatten().map(|entry| entry.path().display().to_string());
+    let is_child = |path: &String| fs::read_to_string(format!("{path}/status")).is_ok_and(|status| status.contains(&parent_line));
+    let children = processes.filter(is_child).filter_map(|path| read(&format!("{path}/smaps_rollup")));
+    Ok(read(&server.proc("smaps_rollup")).context("smaps_rollup has no Pss")?
+        + children.sum::<f64>())
 }

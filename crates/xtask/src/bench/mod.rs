@@ -6,6 +6,7 @@ mod floor;
 mod load;
 mod memory;
 mod ready;
+mod snapshots;
 mod speed;
 
 use std::path::PathBuf;
@@ -19,7 +20,7 @@ use cores::Cores;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Rows or tables to run, such as `get-16,set-16,memory` [default: speed, memory, cluster and ready]
+    /// Rows or tables to run, such as `get-16,set-16,memory` [default: all]
     #[arg(long, value_delimiter = ',')]
     rows: Vec<String>,
     /// Interleaved rounds for each speed row and for the local time to Ready
@@ -56,7 +57,7 @@ pub fn run(options: &Options) -> Result<()> {
     if let [_, port, ..] = &options.floor[..] {
         return floor::serve(port.parse()?);
     }
-    let mut names = vec!["speed", "memory", "ready", "cluster"];
+    let mut names = vec!["speed", "memory", "snapshots", "ready", "cluster"];
     names.extend(cluster::ROWS);
     names.extend(speed::ROWS.iter().map(|row| row.name));
     names.extend(memory::ROWS.iter().map(|row| row.name));
@@ -72,6 +73,7 @@ pub fn run(options: &Options) -> Result<()> {
     println!("{cores}; {} keys; median of {} rounds.", options.keys, options.rounds);
     speed::report(options, &racers, &cores)?;
     memory::report(options, &racers, &cores)?;
+    snapshots::report(options, &racers, &cores)?;
     cores.release()?;
     cluster::report(options, &racers)?;
     if options.wants("ready", "ready") {
