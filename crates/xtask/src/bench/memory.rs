@@ -97,9 +97,14 @@ pub fn proportional_set_bytes(server: &Server) -> Result<f64> {
         Some(kib.trim().parse::<f64>().ok()? * 1024.0)
     };
     let parent_line = format!("\nPPid:\t{}\n", server.pid());
-    let processes = fs::read_dir("/proc")?.flatten().map(|entry| entry.path().display().to_string());
-    let is_child = |path: &String| fs::read_to_string(format!("{path}/status")).is_ok_and(|status| status.contains(&parent_line));
-    let children = processes.filter(is_child).filter_map(|path| read(&format!("{path}/smaps_rollup")));
+    let processes =
+        fs::read_dir("/proc")?.flatten().map(|entry| entry.path().display().to_string());
+    let is_child = |path: &String| {
+        fs::read_to_string(format!("{path}/status"))
+            .is_ok_and(|status| status.contains(&parent_line))
+    };
+    let children =
+        processes.filter(is_child).filter_map(|path| read(&format!("{path}/smaps_rollup")));
     Ok(read(&server.proc("smaps_rollup")).context("smaps_rollup has no Pss")?
         + children.sum::<f64>())
 }

@@ -159,6 +159,12 @@ impl Folder {
     /// Opens the last log to go on with it.
     pub fn continue_log(&mut self) -> io::Result<File> {
         self.remove_leftovers();
+        // A killed server may have left them unsynced, and later writes must not outlast them.
+        for path in self.manifest.parts().map(|part| self.path_of(part)) {
+            File::open(&path)
+                .and_then(|file| file.sync_data())
+                .map_err(|error| at(&path, error))?;
+        }
         let Some(last) = self.manifest.logs.last().map(|last| self.path_of(last)) else {
             return Ok(self.add_log()?.1);
         };

@@ -33,8 +33,8 @@ pub enum Failure {
 
 pub struct Log {
     file: Arc<File>,
-    /// Earlier logs with writes that have not been synced.
-    former_files: Vec<Arc<File>>,
+    /// It takes over once `file` is synced.
+    next_file: Option<File>,
     buffer: Vec<u8>,
     selected: Option<usize>,
     /// Counted over all logs since the server started.
@@ -55,7 +55,7 @@ impl Log {
         let start = Mark { bytes: start_bytes, offset: Offset(0) };
         Log {
             file: Arc::new(file),
-            former_files: Vec::new(),
+            next_file: None,
             buffer: Vec::new(),
             selected: None,
             written: start,
@@ -86,20 +86,36 @@ impl Log {
         self.written.bytes + self.buffer.len() as u64
     }
 
+    pub fn is_switching(&self) -> bool {
+        self.next_file.is_some()
+    }
+
+    pub fn written_bytes(&self) -> u64 {
+        self.written.bytes
+    }
+
     pub fn buffer(&self) -> &Vec<u8> {
         &self.buffer
     }
 
-    /// Goes on in another file. The buffer must be empty.
+    /// Goes on in another file. The buffer must be empty. Nothing is written until the present file
+    /// is synced, or a power loss could keep later writes and lose earlier ones.
     pub fn switch_to(&mut self, file: File) {
-        let former = std::mem::replace(&mut self.file, Arc::new(file));
-        self.former_files.push(former);
+        self.next_file = Some(file);
         (self.selected, self.stamped_at) = (None, None);
         self.sync_is_wanted = true;
     }
 
     /// Writes the buffer, whose end is at `offset` in the replication stream.
     pub fn write(&mut self, offset: Offset) -> io::Result<()> {
+        if self.written.bytes == self.synced.bytes
+            && let Some(file) = self.next_file.take()
+        {
+            self.file = Arc::new(file);
+        }
+        if self.is_switching() {
+            return Ok(());
+        }
         while !self.buffer.is_empty() {
             // A part that went is kept, and the rest follows it later. A crash meanwhile leaves a torn end.
             let count = match (&*self.file).write(&self.buffer) {
@@ -154,9 +170,7 @@ impl Log {
 
     fn begin_sync(&mut self) {
         self.sync_is_wanted = false;
-        let mut files = std::mem::take(&mut self.former_files);
-        files.push(self.file.clone());
-        self.syncer.begin(files, self.written);
+        self.syncer.begin(self.file.clone(), self.written);
     }
 
     fn collect_sync(&mut self, wait: bool) {
@@ -175,10 +189,13 @@ impl Log {
     /// Writes and syncs everything while the caller waits.
     pub fn sync_now(&mut self, offset: Offset) -> io::Result<()> {
         self.collect_sync(true);
-        self.write(offset)?;
-        if !matches!(self.failure, Some(Failure::Sync(_))) {
-            self.begin_sync();
-            self.collect_sync(true);
+        // A switch takes a sync of each file.
+        for _ in 0..=u8::from(self.is_switching()) {
+            self.write(offset)?;
+            if !matches!(self.failure, Some(Failure::Sync(_))) {
+                self.begin_sync();
+                self.collect_sync(true);
+            }
         }
         match &self.failure {
             Some(Failure::Sync(problem)) => Err(io::Error::other(problem.clone())),

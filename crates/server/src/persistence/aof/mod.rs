@@ -134,7 +134,12 @@ impl Aof {
     #[inline]
     pub fn barriers(&mut self, config: &Config) -> (Barrier, Barrier) {
         if config.appendfsync != Fsync::Always || !config.appendonly {
-            return (Barrier::default(), self.logged());
+            // A reply never goes before its write has reached the kernel.
+            return match self.log.as_ref().filter(|log| log.is_switching() && log.failure.is_none())
+            {
+                Some(log) => (self.logged(), Barrier(log.written_bytes())),
+                None => (Barrier::default(), self.logged()),
+            };
         }
         let passed = match (self.durable(), &self.damage) {
             (Some((durable, _)), _) => durable,

@@ -18,7 +18,8 @@ const LONGEST_RETRY_MS: i64 = 30_000;
 
 pub(super) enum Rewrite {
     /// Another thread adds the next log to the manifest, while writes still go to the present one.
-    Preparing(Task<(Part, File)>),
+    /// That is synced up to `logged_bytes` meanwhile, so that little is left to sync at the switch.
+    Preparing { task: Task<(Part, File)>, logged_bytes: u64 },
     /// It ends with the base's size. `logged_bytes` is the count at its start.
     Saving { export: Export<u64>, logged_bytes: u64 },
 }
@@ -47,7 +48,7 @@ impl Aof {
     pub(super) fn cancel_rewrite(&mut self, cx: &mut Context) {
         match self.rewrite.take() {
             // An empty log at the manifest's end does no harm.
-            Some(Rewrite::Preparing(task)) => _ = task.wait(),
+            Some(Rewrite::Preparing { task, .. }) => _ = task.wait(),
             Some(Rewrite::Saving { export, .. }) => _ = export.cancel(cx),
             None => {}
         }
@@ -73,9 +74,9 @@ impl Node {
         let folder = aof.folder(&cx.config)?;
         info!("Background append only file rewriting started");
         if aof.is_current {
-            aof.rewrite = Some(Rewrite::Preparing(
-                self.background.spawn("aof", move || folder.lock().add_log()),
-            ));
+            let task = self.background.spawn("aof", move || folder.lock().add_log());
+            aof.rewrite = Some(Rewrite::Preparing { task, logged_bytes: aof.logged().0 });
+            aof.request_sync();
             return Ok(());
         }
         folder.lock().mark_behind()?;
@@ -93,7 +94,8 @@ impl Node {
         let folder = aof.folder(&cx.config)?;
         let base = folder.lock().next_base();
         let path = folder.lock().path_of(&base);
-        let log_file = aof.log.as_ref().map(Log::file);
+        // The kernel reports a failed sync only once, and a log that is in use must be the one to hear.
+        let log_file = aof.log.as_ref().filter(|_| !aof.is_current).map(Log::file);
         let finish = move |draft: Draft, permit: &Permit| {
             let len = draft.len();
             draft.sync()?;
@@ -135,7 +137,11 @@ impl Node {
         let aof = &mut self.persistence.aof;
         let outcome = match (&mut aof.rewrite, &mut aof.log) {
             // A log that ends in half a command must be finished first.
-            (Some(Rewrite::Preparing(task)), Some(log)) if log.buffer().is_empty() => {
+            (Some(Rewrite::Preparing { task, logged_bytes }), Some(log))
+                if log.buffer().is_empty()
+                    && log.synced.bytes >= *logged_bytes
+                    && !log.is_switching() =>
+            {
                 let Some(prepared) = task.poll() else { return false };
                 aof.rewrite = None;
                 let part = prepared.map(|(part, file)| {

@@ -8,19 +8,19 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use crate::background::Background;
 
 pub struct Syncer<M> {
-    jobs: Sender<(Vec<Arc<File>>, M)>,
+    jobs: Sender<(Arc<File>, M)>,
     results: Receiver<io::Result<M>>,
     is_busy: bool,
 }
 
 impl<M: Send + 'static> Syncer<M> {
     pub fn start(background: &Background) -> Syncer<M> {
-        let (jobs, inbox) = mpsc::channel::<(Vec<Arc<File>>, M)>();
+        let (jobs, inbox) = mpsc::channel::<(Arc<File>, M)>();
         let (outbox, results) = mpsc::channel();
         let waker = background.clone();
         background.spawn("fsync", move || {
-            for (files, mark) in inbox {
-                _ = outbox.send(files.iter().try_for_each(|file| file.sync_data()).map(|()| mark));
+            for (file, mark) in inbox {
+                _ = outbox.send(file.sync_data().map(|()| mark));
                 waker.wake();
             }
             Ok(())
@@ -32,11 +32,11 @@ impl<M: Send + 'static> Syncer<M> {
         self.is_busy
     }
 
-    /// Syncs the files in order. `mark` comes back when that is done.
-    pub fn begin(&mut self, files: Vec<Arc<File>>, mark: M) {
+    /// `mark` comes back when the file is synced.
+    pub fn begin(&mut self, file: Arc<File>, mark: M) {
         self.is_busy = true;
         // If the thread is gone, that shows as the result.
-        _ = self.jobs.send((files, mark));
+        _ = self.jobs.send((file, mark));
     }
 
     pub fn result(&mut self, wait: bool) -> Option<io::Result<M>> {
