@@ -34,11 +34,8 @@ impl Drop for PidFile {
 pub fn settle(config: &mut Config) -> anyhow::Result<Option<PidFile>> {
     if config.daemonize && supervisor_socket(config).is_none() {
         // SAFETY: the process has one thread, so the child inherits no lock that is held.
-        ensure!(
-            unsafe { libc::daemon(1, 0) } == 0,
-            "Cannot detach: {}",
-            io::Error::last_os_error()
-        );
+        let status = unsafe { libc::daemon(1, 0) };
+        ensure!(status == 0, "Cannot detach: {}", io::Error::last_os_error());
     }
     // SAFETY: ignoring a signal installs no handler. A file past its size limit then fails like a full disk.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };

@@ -64,7 +64,7 @@ pub(super) struct Established {
 
 pub(super) enum Outcome {
     Continued(Option<HistoryId>),
-    Loaded(Position, Imported),
+    Loaded(Position, Box<Imported>),
 }
 
 type Source = BufReader<Counted<Dialed>>;
@@ -81,7 +81,7 @@ impl Attempt {
                 if self.introduction.position.is_some_and(|ours| ours.id == position.id) {
                     self.import.distrust = None;
                 }
-                Outcome::Loaded(position, self.receive_snapshot(&mut source, &mut spool)?)
+                Outcome::Loaded(position, self.receive_snapshot(&mut source, &mut spool)?.into())
             }
         };
         spool.write_all(source.buffer())?;

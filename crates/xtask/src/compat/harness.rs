@@ -100,6 +100,9 @@ impl<'a> Run<'a> {
 
 /// The harness can skip only tests, and an error in a line outside any test ends the whole file.
 fn leave_out(path: &Path, lines: &[&str]) -> Result<()> {
+    if lines.is_empty() {
+        return Ok(());
+    }
     let text = fs::read(path)?;
     let is_kept =
         |line: &&[u8]| !lines.iter().any(|skipped| line.trim_ascii() == skipped.as_bytes());
