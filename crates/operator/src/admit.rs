@@ -4,22 +4,24 @@ use anyhow::{Result, bail};
 
 use crate::act::{self, configure};
 use crate::config::{self, Config};
+use crate::credentials;
 use crate::observe::Picture;
 use crate::platform::Platform;
 use crate::record::{Record, Template};
 use crate::resource::{Invalid, Spec};
 
-/// Makes `spec` the record's accepted one, or fails and leaves the cluster as it was.
+/// Makes `spec` the record's accepted one, or fails and leaves the cluster as it was. Tells whether it is new, in
+/// which case the credentials have been renewed for it.
 pub async fn admit(
     platform: &impl Platform,
     record: &mut Record,
     seen: &Picture,
     mut spec: Spec,
-) -> Result<()> {
+) -> Result<bool> {
     let running_image = record.accepted.as_ref().and_then(|accepted| accepted.image.clone());
     spec.image = spec.image.or(running_image).or_else(|| Some(platform.default_image().to_owned()));
     if record.accepted.as_ref() == Some(&spec) {
-        return Ok(());
+        return Ok(false);
     }
     if let Some(accepted) = &record.accepted {
         spec.check_change_from(accepted)?;
@@ -30,10 +32,15 @@ pub async fn admit(
         Some(_) => try_config(record, seen, &spec).await?,
         None => {}
     }
-    // Last, because it may store a generated password.
-    platform.password(&spec, record.credentials.password()).await?;
-    record.accepted = Some(spec);
-    Ok(())
+    // Last, because it may store generated Secrets.
+    let mut renewed = record.credentials.clone();
+    if let Some(error) =
+        credentials::renew(platform, &spec, seen, &mut renewed).await.into_iter().next()
+    {
+        return Err(error);
+    }
+    (record.accepted, record.credentials) = (Some(spec), renewed);
+    Ok(true)
 }
 
 /// Has one running server judge the changed directives, and puts back what it had. Where none can, the first member
@@ -52,7 +59,7 @@ async fn try_config(record: &mut Record, seen: &Picture, spec: &Spec) -> Result<
     let mut changes = config::changes(&accepted.config, &asked);
     let Some((_, judge)) = judge.filter(|_| !changes.is_empty()) else { return Ok(()) };
 
-    let mut client = act::connect(seen, judge, record).await?;
+    let mut client = act::connect(seen, judge, &record.credentials).await?;
     let probe = configure::probe(&mut client, &changes).await?;
     if let Some(name) = probe.unknown.first() {
         bail!(Invalid::new(format!("spec.config.{name}"), "the server has no such directive"));

@@ -1,50 +1,74 @@
 //! A connection to one server. Every call has a time-out.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use redis::aio::MultiplexedConnection;
-use redis::{
-    AsyncConnectionConfig, Cmd, FromRedisValue, IntoConnectionInfo, RedisConnectionInfo, RedisError,
-};
+use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, RedisConnectionInfo, RedisError};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
 
-use crate::record::Credentials;
+use crate::credentials::{Credentials, OPERATOR_USER};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Client {
     connection: MultiplexedConnection,
-    /// The server took the password in force, and not an earlier one.
-    pub password_is_current: bool,
+    driver: JoinHandle<()>,
 }
 
 impl Client {
     pub async fn connect(endpoint: SocketAddr, credentials: &Credentials) -> Result<Self> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(REPLY_TIMEOUT));
-        let target = (endpoint.ip().to_string(), endpoint.port())
-            .into_connection_info()?
-            .set_redis_settings(RedisConnectionInfo::default().set_skip_set_lib_name());
-        let mut connection = redis::Client::open(target)?
-            .get_multiplexed_async_connection_with_config(&config)
-            .await?;
-        for (age, password) in credentials.passwords().iter().enumerate() {
-            let attempt =
-                if password.is_empty() { command(["PING"]) } else { command(["AUTH", password]) };
-            match attempt.exec_async(&mut connection).await {
-                Err(error) if error.is_io_error() => return Err(error.into()),
-                Err(error) if error.code() != Some("LOADING") => {}
-                _ => return Ok(Self { connection, password_is_current: age == 0 }),
+        let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(endpoint))
+            .await
+            .ok()
+            .context("timed out")??;
+        socket.set_nodelay(true)?;
+        let mut client = match &credentials.tls {
+            None => Self::over(socket).await?,
+            Some(tls) => {
+                let handshake = TlsConnector::from(Arc::new(tls.client_config()?))
+                    .connect(endpoint.ip().into(), socket);
+                Self::over(timeout(REPLY_TIMEOUT, handshake).await.ok().context("timed out")??)
+                    .await?
+            }
+        };
+        // The default user is the way back in if the operator's account, or its record, has been deleted.
+        let own = credentials.password_of(OPERATOR_USER);
+        let default = credentials.password.as_deref().unwrap_or_default();
+        for (user, password) in [(OPERATOR_USER, &*own), ("default", default)] {
+            match client.call(&command(["AUTH", user, password])).await {
+                Ok(()) => return Ok(client),
+                Err(error) if error.code() == Some("WRONGPASS") => {}
+                Err(error) => return Err(error.into()),
             }
         }
-        bail!("it takes none of the cluster's passwords")
+        bail!("it takes neither the operator's password nor the cluster's")
+    }
+
+    async fn over(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Self> {
+        let settings = RedisConnectionInfo::default().set_skip_set_lib_name();
+        let config = AsyncConnectionConfig::new().set_response_timeout(Some(REPLY_TIMEOUT));
+        let (connection, driver) =
+            MultiplexedConnection::new_with_config(&settings, stream, config).await?;
+        Ok(Self { connection, driver: tokio::spawn(driver) })
     }
 
     pub async fn call<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, RedisError> {
         command.query_async(&mut self.connection).await
+    }
+}
+
+impl Drop for Client {
+    /// Otherwise the socket would stay open for as long as a hung server owed it a reply.
+    fn drop(&mut self) {
+        self.driver.abort();
     }
 }
 

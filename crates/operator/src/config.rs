@@ -9,6 +9,7 @@ use crate::resource::Spec;
 pub type Config = BTreeMap<String, String>;
 
 pub const ANNOUNCED_IP: &str = "cluster-announce-ip";
+const TLS_BUS: &str = "tls-cluster";
 const NODE_TIMEOUT: &str = "cluster-node-timeout";
 const DEFAULT_NODE_TIMEOUT_MS: u64 = 5000;
 
@@ -19,7 +20,9 @@ const MAXMEMORY_PERCENT_OF_LIMIT: u128 = 75;
 pub fn owned(name: &str) -> Option<&'static str> {
     Some(match name {
         "requirepass" | "masterauth" | "masteruser" | "primaryauth" | "primaryuser" | "user"
-        | "aclfile" => "use spec.auth",
+        | "aclfile" => "use spec.auth and spec.users",
+        "tls-port" | "tls-replication" | TLS_BUS | "tls-ca-cert-dir" => "use spec.tls",
+        _ if name.starts_with("tls-") && name.contains("-file") => "use spec.tls",
         "appendonly" => "it follows spec.storage.enabled",
         "dir" | "dbfilename" | "appendfilename" | "appenddirname" | "cluster-config-file" => {
             "the operator decides where data is kept"
@@ -30,7 +33,7 @@ pub fn owned(name: &str) -> Option<&'static str> {
         | "unixsocket"
         | "cluster-port"
         | "cluster-preferred-endpoint-type" => "the operator decides how members are reached",
-        _ if name.starts_with("cluster-announce-") || name.starts_with("tls-") => {
+        _ if name.starts_with("cluster-announce-") => {
             "the operator decides how members are reached"
         }
         "replicaof"
@@ -58,6 +61,11 @@ pub fn for_spec(spec: &Spec) -> Config {
     set("cluster-replica-validity-factor", "0");
     set("appendonly", if spec.storage.enabled { "yes" } else { "no" });
     set("save", "");
+    if spec.tls().is_some() {
+        set(TLS_BUS, "yes");
+        set("tls-replication", "yes");
+        set("tls-auth-clients", "no");
+    }
     let limit = spec.resources.limits.get("memory").and_then(|limit| limit.quantity());
     set(
         "maxmemory",
@@ -67,6 +75,15 @@ pub fn for_spec(spec: &Spec) -> Config {
         set(name, &value.to_string());
     }
     config
+}
+
+pub fn uses_tls(config: &Config) -> bool {
+    config.contains_key(TLS_BUS)
+}
+
+/// The directives that have a server listen on this port and no other.
+pub fn listen_on<'a>(port: &'a str, config: &Config) -> Vec<(&'a str, &'a str)> {
+    if uses_tls(config) { vec![("port", "0"), ("tls-port", port)] } else { vec![("port", port)] }
 }
 
 pub fn node_timeout(config: &Config) -> Duration {
@@ -81,21 +98,25 @@ pub fn changes(running: &Config, wanted: &Config) -> Config {
     changed.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
-/// Lines of `redis.conf`. Each value is one quoted argument, so none can start a directive of its own.
-pub fn render<'a>(directives: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
-    let mut text = String::new();
-    for (name, value) in directives {
-        let _ = write!(text, "{name} \"");
-        for byte in value.bytes() {
+/// A line of `redis.conf`. Each argument is quoted, so none can start a directive of its own.
+pub fn line<'a>(name: &str, arguments: impl IntoIterator<Item = &'a str>) -> String {
+    let mut text = name.to_owned();
+    for argument in arguments {
+        text.push_str(" \"");
+        for byte in argument.bytes() {
             let _ = match byte {
                 b'"' | b'\\' => write!(text, "\\{}", char::from(byte)),
                 b' '..=b'~' => write!(text, "{}", char::from(byte)),
                 _ => write!(text, "\\x{byte:02x}"),
             };
         }
-        text.push_str("\"\n");
+        text.push('"');
     }
-    text
+    text + "\n"
+}
+
+pub fn render<'a>(directives: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    directives.into_iter().map(|(name, value)| line(name, [value])).collect()
 }
 
 /// A member's whole file: what its platform fixes, then its config.

@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 
-use crate::act::{self, Actor, configure};
+use crate::act::Actor;
 use crate::admit::admit;
-use crate::observe::{self, Picture};
 use crate::plan::{self, Goal, Reason, Verdict};
 use crate::platform::Platform;
 use crate::record::Record;
 use crate::resource::{Invalid, Spec};
+use crate::{credentials, observe};
 
 pub struct Request {
     pub spec: Result<Spec, Invalid>,
@@ -31,29 +31,29 @@ pub async fn pass(platform: &mut impl Platform, request: Request) -> Result<Repo
     let mut stored = platform.load().await?;
     let mut record = stored.clone().map_or_else(Record::new, Ok)?;
     let members = platform.members().await?;
+    if let (None, Ok(spec), false) = (&stored, &request.spec, request.paused) {
+        credentials::recover(platform, spec, &members, &mut record.credentials).await?;
+    }
     let mut seen = observe::survey(platform.cluster(), members, &record.credentials).await;
 
     let mut report = Report::default();
     let mut objections = Vec::new();
-    match request.spec {
-        Err(invalid) => objections.push(invalid.into()),
-        Ok(_) if request.paused => {}
-        Ok(spec) => objections.extend(admit(platform, &mut record, &seen, spec).await.err()),
-    }
+    let surveyed_with = record.credentials.clone();
+    let admitted = match request.spec {
+        Err(invalid) => Err(invalid.into()),
+        Ok(_) if request.paused => Ok(false),
+        Ok(spec) => admit(platform, &mut record, &seen, spec).await,
+    };
+    let renewed = matches!(admitted, Ok(true));
+    objections.extend(admitted.err());
     if let Some(spec) = record.accepted.clone() {
-        if !request.paused {
-            match platform.password(&spec, record.credentials.password()).await {
-                Ok(password) if record.credentials.passwords().first() != Some(&password) => {
-                    record.credentials.set_password(password);
-                    seen = observe::survey(platform.cluster(), seen.members, &record.credentials)
-                        .await;
-                }
-                Err(error) if record.credentials.passwords().is_empty() => return Err(error),
-                result => objections.extend(result.err()),
-            }
-            if stored.is_none() {
-                recover_cluster_secret(&mut record, &seen).await?;
-            }
+        // Once in a pass, because each renewal may start another round of a certificate's change.
+        if !request.paused && !renewed {
+            objections
+                .extend(credentials::renew(platform, &spec, &seen, &mut record.credentials).await);
+        }
+        if record.credentials != surveyed_with {
+            seen = observe::survey(platform.cluster(), seen.members, &record.credentials).await;
         }
         let plan = plan::plan(&Goal::of(&spec), &record.memory, &seen);
         record.memory = plan.memory;
@@ -66,7 +66,7 @@ pub async fn pass(platform: &mut impl Platform, request: Request) -> Result<Repo
             let outcome = Actor { platform, spec: &spec, record: &record, seen: &seen }
                 .run(&plan.steps)
                 .await;
-            report.acted = outcome.failures.len() < plan.steps.len();
+            report.acted = outcome.acted;
             objections.extend(outcome.failures);
             record.memory.restart_only.extend(outcome.restart_only);
             save_if_changed(platform, &mut stored, &record).await?;
@@ -117,17 +117,6 @@ async fn save_if_changed(
     if stored.as_ref() != Some(record) {
         platform.save(record).await?;
         *stored = Some(record.clone());
-    }
-    Ok(())
-}
-
-/// If the record was deleted under running servers, new members still need the secret that those use.
-async fn recover_cluster_secret(record: &mut Record, seen: &Picture) -> Result<()> {
-    if let Some(id) = seen.members.keys().find(|id| seen.server(**id).is_some()) {
-        let mut client = act::connect(seen, *id, record).await?;
-        if let Some(secret) = configure::get(&mut client, "cluster-secret").await? {
-            record.credentials.cluster_secret = secret;
-        }
     }
     Ok(())
 }

@@ -7,13 +7,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::config::{self, Config};
+use crate::credentials::Credentials;
 use crate::plan::Memory;
 use crate::resource::{Resources, Spec};
 
 const FORMAT: u32 = 1;
-
-/// A server that restarts from a file that is slow to update may want a password from this far back.
-const PASSWORDS_KEPT: usize = 4;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -27,7 +25,7 @@ pub struct Record {
 
 impl Record {
     pub fn new() -> Result<Self> {
-        let credentials = Credentials { cluster_secret: random_secret()?, passwords: Vec::new() };
+        let credentials = Credentials::new()?;
         Ok(Self { format: FORMAT, accepted: None, credentials, memory: Memory::default() })
     }
 
@@ -46,48 +44,6 @@ impl Record {
     pub fn encode(&self) -> Vec<u8> {
         serde_json::to_vec(self).expect("a record is plain data")
     }
-}
-
-/// Has no `Debug`, so that it cannot reach a log.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Credentials {
-    pub cluster_secret: String,
-    /// The password in force, then earlier ones. Empty text means none.
-    passwords: Vec<String>,
-}
-
-impl Credentials {
-    pub fn password(&self) -> &str {
-        self.passwords.first().map_or("", String::as_str)
-    }
-
-    pub fn passwords(&self) -> &[String] {
-        &self.passwords
-    }
-
-    pub fn set_password(&mut self, password: String) {
-        self.passwords.retain(|earlier| *earlier != password);
-        self.passwords.insert(0, password);
-        self.passwords.truncate(PASSWORDS_KEPT);
-    }
-
-    /// The file of secret directives that every member includes.
-    pub fn file(&self) -> String {
-        let password = self.password();
-        config::render([
-            ("cluster-secret", &*self.cluster_secret),
-            ("requirepass", password),
-            ("masterauth", password),
-        ])
-    }
-}
-
-pub fn random_secret() -> Result<String> {
-    let mut bytes = [0; 20];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| anyhow::anyhow!("cannot get random bytes: {error}"))?;
-    Ok(bytes.iter().map(|byte| format!("{byte:02x}")).collect())
 }
 
 /// All that a member is made from.

@@ -2,8 +2,8 @@
 
 It answers each line on standard input with one line:
 
-    connect HOST PASSWORD   starts again from that host
-    check                   reads back every acknowledged key, and reports on the time since the last check
+    connect HOST PASSWORD [CA_FILE]   starts again from that host
+    check                             reads back every acknowledged key, and reports on the time since the last one
 
 It ends with its standard input, or after an hour.
 """
@@ -13,6 +13,7 @@ import sys
 import threading
 import time
 from dataclasses import dataclass, field
+from typing import Any
 
 from redis.cluster import RedisCluster
 from redis.exceptions import RedisClusterException, RedisError
@@ -55,8 +56,9 @@ def write(client: RedisCluster, number: int, period: Period) -> None:
     period.last_success = now
 
 
-def connect(host: str, password: str) -> RedisCluster:
-    return RedisCluster(host=host, port=6379, password=password, socket_timeout=6, socket_connect_timeout=1)
+def connect(host: str, password: str, ca_file: str | None = None) -> RedisCluster:
+    tls: dict[str, Any] = {"ssl": True, "ssl_ca_certs": ca_file, "ssl_check_hostname": True} if ca_file else {}
+    return RedisCluster(host=host, port=6379, password=password, socket_timeout=6, socket_connect_timeout=1, **tls)
 
 
 def read_orders(orders: queue.Queue[list[str]]) -> None:
@@ -78,8 +80,7 @@ def main() -> None:
             write(client, number, period)
         time.sleep(PAUSE_SECONDS)
         match [] if orders.empty() else orders.get():
-            case ["connect", host, password]:
-                start = (host, password)
+            case ["connect", *start]:
                 client = connect(*start)
                 period.last_success = time.monotonic()
                 print("connected", flush=True)

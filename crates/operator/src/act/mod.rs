@@ -1,5 +1,6 @@
 //! Carries out a plan's steps. It decides nothing.
 
+pub mod accounts;
 pub mod configure;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,6 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::client::{Client, command};
 use crate::config;
+use crate::credentials::Credentials;
 use crate::member::MemberId;
 use crate::observe::{CONNECTIONS_AT_ONCE, NodeId, Picture};
 use crate::plan::{Promotion, Source, Step};
@@ -22,6 +24,10 @@ use crate::resource::Spec;
 const PROMOTION_TIMEOUT: Duration = Duration::from_secs(6);
 const PROMOTION_POLL: Duration = Duration::from_millis(20);
 
+#[derive(Debug, thiserror::Error)]
+#[error("its files have yet to reach the member")]
+struct NotYet;
+
 pub struct Actor<'a, P> {
     pub platform: &'a P,
     pub spec: &'a Spec,
@@ -31,6 +37,8 @@ pub struct Actor<'a, P> {
 
 #[derive(Default)]
 pub struct Outcome {
+    /// Some step was taken.
+    pub acted: bool,
     pub failures: Vec<anyhow::Error>,
     /// Directives that turned out to need a restart.
     pub restart_only: BTreeSet<String>,
@@ -46,6 +54,7 @@ impl<P: Platform> Actor<'_, P> {
         let outcomes: Vec<_> = stream::iter(runs).buffered(CONNECTIONS_AT_ONCE).collect().await;
         let mut all = Outcome::default();
         for outcome in outcomes {
+            all.acted |= outcome.acted;
             all.failures.extend(outcome.failures);
             all.restart_only.extend(outcome.restart_only);
         }
@@ -56,7 +65,10 @@ impl<P: Platform> Actor<'_, P> {
         let mut outcome = Outcome::default();
         for step in steps {
             let (action, phrase) = step.describe(self.platform.cluster());
-            match self.take(step, &mut outcome.restart_only).await {
+            let result = self.take(step, &mut outcome.restart_only).await;
+            outcome.acted |= result.is_ok();
+            match result {
+                Err(error) if error.is::<NotYet>() => {}
                 Ok(()) if step.is_routine() => tracing::debug!(action, "{phrase}"),
                 Ok(()) => self.platform.announce(action, &phrase).await,
                 Err(error) => outcome.failures.push(error.context(format!("{phrase} failed"))),
@@ -91,13 +103,10 @@ impl<P: Platform> Actor<'_, P> {
                 platform.store_config(id, config).await?;
             }
             Step::SetAccounts { .. } => {
-                let password = self.record.credentials.password();
-                self.send(
-                    id,
-                    command(["CONFIG", "SET", "masterauth", password, "requirepass", password]),
-                )
-                .await?;
+                accounts::set(&mut self.connect(id).await?, &self.record.credentials).await?;
+                platform.deliver(id, &self.record.credentials).await?;
             }
+            Step::LoadCertificate { .. } => self.load_certificate(id).await?,
             Step::AddSlots { slots, epoch, .. } => {
                 if let Some(epoch) = epoch {
                     self.send(id, command(["CLUSTER", "SET-CONFIG-EPOCH", &epoch.to_string()]))
@@ -153,6 +162,23 @@ impl<P: Platform> Actor<'_, P> {
         Ok(())
     }
 
+    async fn load_certificate(&self, id: MemberId) -> Result<()> {
+        let credentials = &self.record.credentials;
+        let tls = credentials.tls.as_ref().context("the cluster has no certificate")?;
+        self.platform.deliver(id, credentials).await?;
+        match configure::set(
+            &mut self.connect(id).await?,
+            &tls.directives(&self.platform.secrets_dir()),
+        )
+        .await
+        {
+            Err(error) if error.detail().is_some_and(|detail| detail.contains("No such file")) => {
+                bail!(NotYet)
+            }
+            result => Ok(result?),
+        }
+    }
+
     /// Waits for the result, because asking again would start the failover over.
     async fn promote(&self, id: MemberId, how: Promotion) -> Result<()> {
         let mut client = self.connect(id).await?;
@@ -181,7 +207,7 @@ impl<P: Platform> Actor<'_, P> {
     }
 
     async fn connect(&self, id: MemberId) -> Result<Client> {
-        connect(self.seen, id, self.record).await
+        connect(self.seen, id, &self.record.credentials).await
     }
 
     async fn send(&self, id: MemberId, command: redis::Cmd) -> Result<()> {
@@ -189,11 +215,11 @@ impl<P: Platform> Actor<'_, P> {
     }
 }
 
-pub async fn connect(seen: &Picture, id: MemberId, record: &Record) -> Result<Client> {
+pub async fn connect(seen: &Picture, id: MemberId, credentials: &Credentials) -> Result<Client> {
     let endpoint = seen
         .members
         .get(&id)
         .and_then(|member| member.endpoint)
         .context("the member has no address")?;
-    Client::connect(endpoint, &record.credentials).await
+    Client::connect(endpoint, credentials).await
 }

@@ -12,10 +12,11 @@ use futures::{StreamExt, stream};
 pub use server::Peer;
 pub use server::{Link, Migrations, NodeId, Server};
 
+use crate::act::{accounts, configure};
 use crate::client::{Client, command};
 use crate::config::ANNOUNCED_IP;
+use crate::credentials::Credentials;
 use crate::member::{Member, MemberId, Process};
-use crate::record::Credentials;
 
 /// Keeps a large cluster within the usual limit on open files.
 pub const CONNECTIONS_AT_ONCE: usize = 128;
@@ -40,6 +41,10 @@ pub enum Answer {
 }
 
 impl Picture {
+    pub fn servers(&self) -> impl Iterator<Item = (MemberId, &Server)> {
+        self.answers.keys().filter_map(|id| Some((*id, self.server(*id)?)))
+    }
+
     pub fn server(&self, id: MemberId) -> Option<&Server> {
         match self.answers.get(&id) {
             Some(Answer::Live(server)) => Some(server),
@@ -74,7 +79,7 @@ pub async fn survey(
 async fn ask(member: &Member, credentials: &Credentials) -> Result<Answer> {
     let mut client =
         Client::connect(member.endpoint.context("it has no address yet")?, credentials).await?;
-    let server = match read_server(&mut client).await {
+    let server = match read_server(&mut client, credentials).await {
         Ok(Some(server)) => server,
         Ok(None) => return Ok(Answer::Loading),
         Err(error) if error.downcast_ref().and_then(redis::RedisError::code) == Some("LOADING") => {
@@ -94,7 +99,7 @@ async fn ask(member: &Member, credentials: &Credentials) -> Result<Answer> {
 }
 
 /// `None` while the server loads its data.
-async fn read_server(client: &mut Client) -> Result<Option<Server>> {
+async fn read_server(client: &mut Client, credentials: &Credentials) -> Result<Option<Server>> {
     let info: String = client.call(&command(["INFO"])).await?;
     if server::is_loading(&info) {
         return Ok(None);
@@ -104,5 +109,12 @@ async fn read_server(client: &mut Client) -> Result<Option<Server>> {
     let migrations =
         Migrations::parse(client.call(&command(["CLUSTER", "GETSLOTMIGRATIONS"])).await?);
     let server = Server::parse(&(info + "\n" + &cluster_info), &nodes, migrations)?;
-    Ok(Some(Server { stale_accounts: !client.password_is_current, ..server }))
+    let stale_accounts = !accounts::are_current(client, credentials).await?;
+    let stale_certificate = match &credentials.tls {
+        Some(tls) => {
+            !tls.is_loaded_from(&configure::get(client, "tls-cert-file").await?.unwrap_or_default())
+        }
+        None => false,
+    };
+    Ok(Some(Server { stale_accounts, stale_certificate, ..server }))
 }

@@ -93,6 +93,9 @@ impl Planner<'_> {
         let topology = self.topology;
         for (id, server) in topology.live.iter().filter(|(id, _)| !self.claimed.contains(&id.shard))
         {
+            if server.stale_certificate {
+                self.steps.push(Step::LoadCertificate { member: *id });
+            }
             if server.stale_accounts {
                 self.steps.push(Step::SetAccounts { member: *id });
             }

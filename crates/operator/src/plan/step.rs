@@ -59,6 +59,9 @@ pub enum Step {
     SetAccounts {
         member: MemberId,
     },
+    LoadCertificate {
+        member: MemberId,
+    },
     /// Gives a primary slots that no node owns, and its first epoch if it has met no one yet.
     AddSlots {
         member: MemberId,
@@ -100,6 +103,7 @@ impl Step {
             | Self::Mark { member, .. }
             | Self::Configure { member, .. }
             | Self::SetAccounts { member }
+            | Self::LoadCertificate { member }
             | Self::AddSlots { member, .. }
             | Self::Meet { member, .. }
             | Self::Forget { member, .. }
@@ -130,6 +134,9 @@ impl Step {
             }
             Self::Configure { .. } => ("Configure", format!("applying the config to {name}")),
             Self::SetAccounts { .. } => ("SetAccounts", format!("updating the users of {name}")),
+            Self::LoadCertificate { .. } => {
+                ("LoadCertificate", format!("updating the certificates of {name}"))
+            }
             Self::AddSlots { slots, .. } => {
                 ("AssignSlots", format!("assigning slots {slots} to {name}"))
             }

@@ -38,8 +38,7 @@ pub struct Topology<'a> {
 
 impl<'a> Topology<'a> {
     pub fn new(goal: &Goal, memory: &Memory, seen: &'a Picture) -> Self {
-        let live: BTreeMap<_, _> =
-            seen.answers.keys().filter_map(|id| Some((*id, seen.server(*id)?))).collect();
+        let live: BTreeMap<_, _> = seen.servers().collect();
         let node_of: BTreeMap<_, _> =
             memory.identities.iter().filter_map(|(id, node)| Some((*id, (*node)?))).collect();
         let member_of: BTreeMap<_, _> = node_of.iter().map(|(id, node)| (*node, *id)).collect();

@@ -64,7 +64,10 @@ pub struct Verdict {
 impl Verdict {
     pub fn add(&mut self, reason: Reason, message: String) {
         let after = self.findings.partition_point(|finding| finding.reason <= reason);
-        self.findings.insert(after, Finding { reason, message });
+        let finding = Finding { reason, message };
+        if !self.findings.contains(&finding) {
+            self.findings.insert(after, finding);
+        }
     }
 }
 

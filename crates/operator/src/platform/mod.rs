@@ -9,6 +9,7 @@ use anyhow::Result;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
+use crate::credentials::{Credentials, SecretData};
 use crate::member::{Mark, Member, MemberId};
 use crate::record::{Record, Template};
 use crate::resource::Spec;
@@ -16,6 +17,9 @@ use crate::resource::Spec;
 /// An error that is the spec's fault is a [`crate::resource::Invalid`]. Every action can be repeated, and one that is
 /// cut short leaves a state that [`Platform::members`] reports truly.
 pub(crate) trait Platform {
+    /// Whether clients need a password where the spec does not say.
+    const NEEDS_PASSWORD: bool;
+
     fn cluster(&self) -> &str;
 
     /// The image of a new cluster whose spec names none.
@@ -31,8 +35,28 @@ pub(crate) trait Platform {
     /// Refuses a spec that this platform cannot run. It changes nothing.
     async fn check(&self, spec: &Spec) -> Result<()>;
 
-    /// The password that the spec asks for, or empty text for none. One that must be generated is `in_force`, if any.
-    async fn password(&self, spec: &Spec, in_force: &str) -> Result<String>;
+    /// One of the user's own Secrets.
+    async fn secret(&self, name: &str) -> Result<Option<SecretData>>;
+
+    /// Says that there is no such Secret, and what to do.
+    fn missing_secret(&self, name: &str) -> String;
+
+    /// The Secret `<cluster>-<purpose>`, made if it is not there.
+    async fn generated_secret(
+        &self,
+        spec: &Spec,
+        purpose: &str,
+        make: impl FnOnce() -> Result<SecretData>,
+    ) -> Result<SecretData>;
+
+    /// The names by which clients reach the cluster and its members.
+    fn host_names(&self) -> Vec<String>;
+
+    /// Where members find the files of their credentials.
+    fn secrets_dir(&self) -> String;
+
+    /// Hastens the saved credentials' files to a running member.
+    async fn deliver(&self, id: MemberId, credentials: &Credentials) -> Result<()>;
 
     /// Keeps what is around the members, such as Services and the size of disks, as the spec says.
     async fn maintain(&self, spec: &Spec) -> Result<()>;

@@ -68,9 +68,7 @@ pub fn parse(bytes: &[u8]) -> Result<Manifest> {
     check_name(name)?;
     let spec = Spec::parse(cluster["spec"].clone())?;
     let secrets = of_kind("Secret")
-        .filter(|secret| {
-            spec.auth.secret_name.as_deref().is_some_and(|name| secret["metadata"]["name"] == name)
-        })
+        .filter(|secret| spec.secret_names().any(|name| secret["metadata"]["name"] == **name))
         .map(secret_data)
         .collect::<Result<_>>()?;
     Ok(Manifest { name: name.to_owned(), spec, secrets })
@@ -186,10 +184,7 @@ mod tests {
         };
         for data in ["data: {password: aHVudGVyMgo=}", "stringData: {password: hunter2}"] {
             let manifest = parse(with(data).as_bytes()).unwrap();
-            assert_eq!(
-                manifest.spec.auth.password_in("own", &manifest.secrets["own"]).unwrap(),
-                "hunter2"
-            );
+            assert_eq!(manifest.secrets["own"]["password"].trim_ascii(), b"hunter2");
         }
         for data in ["stringData: {password: 24680}", "stringData: {password: 24680"] {
             assert!(!refusal(with(data)).contains("24680"));

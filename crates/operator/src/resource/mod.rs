@@ -3,6 +3,7 @@
 // Clippy takes two printer columns of one type for a repeated attribute.
 #![allow(clippy::duplicated_attributes)]
 
+mod access;
 pub mod manifest;
 mod scalar;
 mod schema;
@@ -16,6 +17,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use access::{Auth, RESERVED_PREFIX, Tls, User};
 pub use scalar::Scalar;
 pub use schema::{crd_yaml, reference};
 pub use status::{Condition, ShardStatus, Status};
@@ -88,8 +90,15 @@ pub struct Spec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::any_object")]
     pub pod_template: Option<Value>,
-    /// The password that clients give.
+    /// The password of the default user, who may do everything.
     pub auth: Auth,
+    /// More users, each with a password and ACL rules. A change needs no restart.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub users: Vec<User>,
+    /// Encrypts clients' connections, replication and the cluster bus. `tls: {}` turns it on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
     /// What to do once every copy of a shard is gone: `Wait` for a person, or `ServeEmpty` its slots. The default is
     /// `Wait` with storage, and `ServeEmpty` without.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -111,6 +120,8 @@ impl Default for Spec {
             resources: Resources::default(),
             pod_template: None,
             auth: Auth::default(),
+            users: Vec::new(),
+            tls: None,
             on_shard_loss: None,
             paused: false,
         }
@@ -143,7 +154,7 @@ pub struct Storage {
     /// The claims' storage class, if not the default one. It cannot change.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage_class_name: Option<String>,
-    /// What becomes of the claims and the generated password when the RedisCluster is deleted: `Retain` or `Delete`.
+    /// What becomes of the claims and the generated Secrets when the RedisCluster is deleted: `Retain` or `Delete`.
     pub when_deleted: WhenDeleted,
 }
 
@@ -173,44 +184,4 @@ pub struct Resources {
     /// The most that each server may use. `maxmemory` is 75% of the memory limit unless `config` sets it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub limits: BTreeMap<String, Scalar>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
-pub struct Auth {
-    /// Whether clients need a password. The default is yes in Kubernetes, and no under `redoubt local` unless
-    /// `secretName` is set.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub enabled: Option<bool>,
-    /// Your own Secret with the password. Without it, one is generated in the Secret `<name>-auth`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub secret_name: Option<String>,
-    /// The key of the password in your Secret, if not `password`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub secret_key: Option<String>,
-}
-
-impl Auth {
-    pub const DEFAULT_KEY: &str = "password";
-
-    /// Reads the password from a Secret's data.
-    pub fn password_in(
-        &self,
-        secret: &str,
-        data: &BTreeMap<String, Vec<u8>>,
-    ) -> Result<String, Invalid> {
-        let key = self.secret_key.as_deref().unwrap_or(Self::DEFAULT_KEY);
-        let invalid = |problem| {
-            Invalid::new("spec.auth", format!("the key {key:?} of Secret {secret} {problem}"))
-        };
-        let bytes = data
-            .get(key)
-            .ok_or_else(|| invalid("is missing; add it, or set spec.auth.secretKey"))?;
-        let text = str::from_utf8(bytes).map_err(|_| invalid("is not UTF-8 text"))?;
-        // A password saved by `echo` or an editor ends in a line break that no client will send.
-        match text.trim_end_matches(['\r', '\n']) {
-            "" => Err(invalid("is empty; for no password, set spec.auth.enabled to false")),
-            password => Ok(password.to_owned()),
-        }
-    }
 }

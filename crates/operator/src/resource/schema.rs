@@ -32,7 +32,7 @@ fn tidy(schema: &mut Value) {
     if fields.get("additionalProperties") == Some(&json!(false)) {
         fields.remove("additionalProperties");
     }
-    if fields.get("format") == Some(&json!("uint16")) {
+    if fields.get("format").is_some_and(|format| format == "uint16" || format == "uint32") {
         fields.insert("format".into(), json!("int32"));
     }
     if fields.contains_key("properties") && fields.contains_key("default") {

@@ -29,7 +29,7 @@ impl Invalid {
     }
 }
 
-fn require(holds: bool, field: &str, problem: impl Into<String>) -> Result<(), Invalid> {
+pub(super) fn require(holds: bool, field: &str, problem: impl Into<String>) -> Result<(), Invalid> {
     if holds { Ok(()) } else { Err(Invalid::new(field, problem)) }
 }
 
@@ -42,6 +42,21 @@ pub fn check_name(name: &str) -> Result<(), Invalid> {
     require(valid, "metadata.name", format!("{name:?} must be at most {MAX_NAME_LENGTH} {rule}"))
 }
 
+fn check_spelling(field: &str, name: Option<&String>, punctuation: &str) -> Result<(), Invalid> {
+    let Some(name) = name else { return Ok(()) };
+    let valid = name.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c));
+    require(
+        valid && !name.trim_matches('.').is_empty(),
+        field,
+        format!("{name:?} is not a valid name"),
+    )
+}
+
+/// Checks the name of a Kubernetes object, or of a key in one.
+pub(super) fn check_reference(field: &str, name: Option<&String>) -> Result<(), Invalid> {
+    check_spelling(field, name, "-._")
+}
+
 fn deserialize<T: DeserializeOwned>(value: &Value, root: &str) -> Result<T, Invalid> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let field = if error.path().iter().len() == 0 {
@@ -49,16 +64,24 @@ fn deserialize<T: DeserializeOwned>(value: &Value, root: &str) -> Result<T, Inva
         } else {
             format!("{root}.{}", error.path())
         };
-        let problem = error.inner().to_string().replace("expected u16", "expected a whole number");
+        let problem = error
+            .inner()
+            .to_string()
+            .replace("expected u32", "expected u16")
+            .replace("expected u16", "expected a whole number");
         Invalid::new(field, problem.replace("expected struct Spec", "expected a mapping"))
     })
 }
 
 /// Kubernetes reads a field with no value as one left out.
 fn drop_nulls(value: &mut Value) {
-    if let Value::Object(fields) = value {
-        fields.retain(|_, field| !field.is_null());
-        fields.values_mut().for_each(drop_nulls);
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
     }
 }
 
@@ -66,9 +89,13 @@ impl Spec {
     pub fn parse(mut value: Value) -> Result<Self, Invalid> {
         drop_nulls(&mut value);
         // serde would fill a struct from a list, by position.
-        for (field, part) in
-            [("", ""), (".storage", "/storage"), (".resources", "/resources"), (".auth", "/auth")]
-        {
+        for (field, part) in [
+            ("", ""),
+            (".storage", "/storage"),
+            (".resources", "/resources"),
+            (".auth", "/auth"),
+            (".tls", "/tls"),
+        ] {
             let mapping = value.pointer(part).is_none_or(|part| part.is_object() || part.is_null());
             require(mapping, &format!("spec{field}"), "must be a mapping")?;
         }
@@ -94,33 +121,9 @@ impl Spec {
             "spec.storage.size",
             "must be more than 0",
         )?;
-        for (field, name) in [
-            ("spec.image", &self.image),
-            ("spec.auth.secretName", &self.auth.secret_name),
-            ("spec.auth.secretKey", &self.auth.secret_key),
-            ("spec.storage.storageClassName", &self.storage.storage_class_name),
-        ] {
-            let Some(name) = name else { continue };
-            let punctuation = if field == "spec.image" { "-._/:@[]" } else { "-._" };
-            let valid = name.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c));
-            require(
-                valid && !name.trim_matches('.').is_empty(),
-                field,
-                format!("{name:?} is not a valid name"),
-            )?;
-        }
-        let own_secret = self.auth.secret_name.is_some();
-        require(
-            own_secret || self.auth.secret_key.is_none(),
-            "spec.auth.secretKey",
-            "needs spec.auth.secretName",
-        )?;
-        let contradicts = own_secret && self.auth.enabled == Some(false);
-        require(
-            !contradicts,
-            "spec.auth.secretName",
-            "is set while spec.auth.enabled is false; remove one of them",
-        )?;
+        check_spelling("spec.image", self.image.as_ref(), "-._/:@[]")?;
+        check_reference("spec.storage.storageClassName", self.storage.storage_class_name.as_ref())?;
+        self.check_access()?;
         self.check_resources()?;
         self.check_config()?;
         self.pod_template.as_ref().map_or(Ok(()), |template| pod_template(template).map(drop))
@@ -165,6 +168,7 @@ impl Spec {
             if let Some(reason) = config::owned(&name) {
                 return Err(Invalid::new(field, format!("cannot be set here: {reason}")));
             }
+            require(!name.starts_with("tls-") || self.tls().is_some(), &field, "needs spec.tls")?;
             require(seen.insert(name), &field, "is set twice")?;
         }
         Ok(())
@@ -172,6 +176,14 @@ impl Spec {
 
     /// Refuses an edit that the running cluster cannot follow.
     pub fn check_change_from(&self, running: &Self) -> Result<(), Invalid> {
+        let problem = "cannot be turned on or off while the cluster runs; set it back, \
+                       or stop the cluster with its data kept and start it with this spec";
+        require(self.tls().is_some() == running.tls().is_some(), "spec.tls", problem)?;
+        self.check_storage_change_from(running)
+    }
+
+    /// Refuses an edit that even a stopped cluster cannot follow.
+    pub fn check_storage_change_from(&self, running: &Self) -> Result<(), Invalid> {
         let (new, old) = (&self.storage, &running.storage);
         let remedy = "set it back, or make a new cluster";
         require(

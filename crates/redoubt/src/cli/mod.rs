@@ -5,13 +5,15 @@ mod session;
 mod words;
 
 use std::ffi::OsString;
+use std::fs;
 use std::io::{self, BufRead, IsTerminal, Write};
 use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::ArgAction;
-use redis::Value;
+use redis::{ClientTlsConfig, TlsCertificates, Value};
 use rustyline::error::ReadlineError;
 use session::Session;
 
@@ -24,8 +26,23 @@ pub struct Options {
     #[arg(short, long, default_value_t = 6379)]
     port: u16,
     /// The password; the environment variable keeps it out of the process list
-    #[arg(short = 'a', long, env = "REDISCLI_AUTH", hide_env_values = true)]
+    #[arg(short = 'a', long, alias = "pass", env = "REDISCLI_AUTH", hide_env_values = true)]
     password: Option<String>,
+    /// The user to log in as, if not the default one
+    #[arg(long, requires = "password")]
+    user: Option<String>,
+    /// Connect with TLS
+    #[arg(long)]
+    tls: bool,
+    /// The CA to check the server against, instead of the system's
+    #[arg(long, value_name = "FILE", requires = "tls")]
+    cacert: Option<PathBuf>,
+    /// A certificate to show the server
+    #[arg(long, value_name = "FILE", requires_all = ["tls", "key"])]
+    cert: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
     /// Print replies bare, as is the default in a pipe
     #[arg(long, conflicts_with = "no_raw")]
     raw: bool,
@@ -43,10 +60,28 @@ pub struct Options {
     command: Vec<OsString>,
 }
 
+impl Options {
+    fn certificates(&self) -> Result<TlsCertificates> {
+        let read = |path: &Option<PathBuf>| {
+            let read = |path| {
+                fs::read(path).with_context(|| format!("cannot read {}", Path::display(path)))
+            };
+            path.as_deref().map(read).transpose()
+        };
+        let own = read(&self.cert)?.zip(read(&self.key)?);
+        let client_tls =
+            own.map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
+        Ok(TlsCertificates { client_tls, root_cert: read(&self.cacert)? })
+    }
+}
+
 pub fn run(options: Options) -> Result<ExitCode> {
     let raw = options.raw || !(options.no_raw || io::stdout().is_terminal());
+    let tls = options.tls.then(|| options.certificates()).transpose()?;
+    let password = options.password.filter(|password| !password.is_empty());
+    let login = password.map(|password| redis::cmd("AUTH").arg(options.user).arg(password).clone());
     let mut client =
-        Client { session: Session::open(options.host, options.port, options.password)?, raw };
+        Client { session: Session::open((options.host, options.port), login, tls)?, raw };
     let succeeded = if !options.command.is_empty() {
         client.execute(&options.command.into_iter().map(OsString::into_vec).collect::<Vec<_>>())
     } else if io::stdin().is_terminal() {

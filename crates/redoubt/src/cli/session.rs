@@ -4,7 +4,10 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use redis::{Cmd, Connection, IntoConnectionInfo, RedisConnectionInfo, RedisError, Value};
+use redis::{
+    Cmd, Connection, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisError,
+    TlsCertificates, Value,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MOST_REDIRECTS: usize = 16;
@@ -16,20 +19,18 @@ pub struct Session {
     connections: HashMap<Address, Connection>,
     /// The AUTH command that every new connection starts with.
     login: Option<Cmd>,
+    tls: Option<TlsCertificates>,
     in_transaction: bool,
 }
 
 impl Session {
-    pub fn open(host: String, port: u16, password: Option<String>) -> Result<Self> {
-        let login = password
-            .filter(|password| !password.is_empty())
-            .map(|password| redis::cmd("AUTH").arg(password).clone());
-        let mut session = Self {
-            address: (host, port),
-            connections: HashMap::new(),
-            login,
-            in_transaction: false,
-        };
+    pub fn open(
+        address: Address,
+        login: Option<Cmd>,
+        tls: Option<TlsCertificates>,
+    ) -> Result<Self> {
+        let mut session =
+            Self { address, connections: HashMap::new(), login, tls, in_transaction: false };
         session.connection()?;
         Ok(session)
     }
@@ -51,8 +52,16 @@ impl Session {
     fn connect(&self) -> Result<Connection, RedisError> {
         let settings = RedisConnectionInfo::default().set_skip_set_lib_name();
         let target = self.address.clone().into_connection_info()?.set_redis_settings(settings);
-        let mut connection =
-            redis::Client::open(target)?.get_connection_with_timeout(CONNECT_TIMEOUT)?;
+        let client = match self.tls.clone() {
+            Some(certificates) => {
+                let (host, port) = self.address.clone();
+                let address =
+                    ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None };
+                redis::Client::build_with_tls(target.set_addr(address), certificates)?
+            }
+            None => redis::Client::open(target)?,
+        };
+        let mut connection = client.get_connection_with_timeout(CONNECT_TIMEOUT)?;
         if let Some(login) = &self.login {
             login.exec(&mut connection)?;
         }

@@ -76,31 +76,19 @@ fn the_only_member_of_a_cache_keeps_its_keys_through_a_roll() {
 }
 
 #[test]
-fn config_and_passwords_change_without_a_restart() {
+fn config_changes_without_a_restart_and_outlasts_one() {
     let site = Site::new(PAIR);
     let mut local = site.start();
     let before = local.pids();
-    local.change("{shards: 1, config: {maxmemory-policy: allkeys-lru, save: 900 1 60 50}, auth: {enabled: true}}");
-    assert!(local.ask(&["PING"]).starts_with("NOAUTH"));
-    let generated = fs::read_to_string(site.path(".redoubt/demo/password")).unwrap();
-    assert_eq!(
-        local.ask(&["-a", &generated, "CONFIG", "GET", "maxmemory-policy"]),
-        "maxmemory-policy\nallkeys-lru"
-    );
-
-    let secret = "apiVersion: v1\nkind: Secret\nmetadata: {name: own}\nstringData: {password: 'a \"b\" \\é'}";
-    let config = "config: {maxmemory-policy: allkeys-lru, save: 900 1 60 50}";
-    let printed =
-        local.change(&format!("{{shards: 1, {config}, auth: {{secretName: own}}}}\n---\n{secret}"));
-    assert!(!printed.concat().contains("\"b\""));
+    local.change("{shards: 1, config: {maxmemory-policy: allkeys-lru, save: 900 1 60 50}}");
+    assert_eq!(local.ask(&["CONFIG", "GET", "maxmemory-policy"]), "maxmemory-policy\nallkeys-lru");
     assert_eq!(local.pids(), before);
 
-    // A member that restarts reads both from its file, and syncs with the new password.
     let replica = local.members[1].clone();
     signal(replica.pid, SIGKILL);
     local.wait_line("ended");
     local.wait_ready();
-    let saves = local.cli_at(replica.port, &["-a", "a \"b\" \\é", "CONFIG", "GET", "save"]);
+    let saves = local.cli_at(replica.port, &["CONFIG", "GET", "save"]);
     assert_eq!(text(&saves.stdout), "save\n900 1 60 50");
 }
 

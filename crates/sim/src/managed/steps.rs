@@ -50,7 +50,9 @@ impl Site {
             }
             Step::Mark { mark, .. } => self.pod(id).member.mark = Some(mark),
             Step::Configure { config, .. } => self.pod(id).member.config = config,
-            Step::SetAccounts { .. } => unreachable!("simulated servers have none"),
+            Step::SetAccounts { .. } | Step::LoadCertificate { .. } => {
+                unreachable!("simulated servers have none")
+            }
             Step::AddSlots { slots, epoch, .. } => {
                 self.send(id, |cluster| {
                     epoch.map_or(Ok(()), |epoch| cluster.set_config_epoch(Epoch(epoch)))?;

@@ -43,27 +43,6 @@ pub fn config(Stage { demo, writer, .. }: &mut Stage) -> Result<()> {
     writer.check("a live config change", Seamless)
 }
 
-pub fn password(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
-    const PASSWORD: &str = r#"new"pass\word#1"#;
-    let before = demo.pod_uids()?;
-    kube.kubectl(&[
-        "create",
-        "secret",
-        "generic",
-        "own",
-        &format!("--from-literal=password={PASSWORD}"),
-    ])?;
-    demo.change(r#"{"auth": {"secretName": "own"}}"#)?;
-    demo.expect_shape(3, 6)?;
-    ensure!(demo.pod_uids()? == before, "a pod was restarted");
-    writer.connect(demo)?;
-    let visible = kube.kubectl(&["get", "redisclusters,pods,events", "--output", "yaml"])?
-        + &kube.kubectl(&["logs", "--selector", "redoubt.dev/cluster=demo", "--tail=-1"])?
-        + &kube.kubectl_in(kube.operator_namespace, &["logs", "deployment/redoubt-operator"])?;
-    ensure!(!visible.contains("word#1"), "the password shows in an object or a log");
-    writer.check("a new password", Seamless)
-}
-
 pub fn roll(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
     let before = demo.pod_uids()?;
     let image = if kube.is_lab() { NEXT_LAB_IMAGE } else { &kube.image };

@@ -2,13 +2,15 @@
 
 use anyhow::{Result, ensure};
 
-use super::kube::{Kube, wait_for};
+use super::kube::{Kube, scratch, wait_for};
 use crate::workspace::output;
 
 pub struct Cluster<'a> {
     kube: &'a Kube,
     name: String,
     selector: String,
+    /// The file of CAs that clients check the servers against, if they use TLS.
+    pub authorities: Option<String>,
 }
 
 impl<'a> Cluster<'a> {
@@ -16,7 +18,12 @@ impl<'a> Cluster<'a> {
         kube.apply(&format!(
             "apiVersion: redoubt.dev/v1alpha1\nkind: RedisCluster\nmetadata: {{name: {name}}}\nspec: {spec}\n"
         ))?;
-        Ok(Self { kube, name: name.to_owned(), selector: format!("redoubt.dev/cluster={name}") })
+        Ok(Self {
+            kube,
+            name: name.to_owned(),
+            selector: format!("redoubt.dev/cluster={name}"),
+            authorities: None,
+        })
     }
 
     pub fn get(&self, path: &str) -> Result<String> {
@@ -142,20 +149,27 @@ impl<'a> Cluster<'a> {
     pub fn password(&self) -> Result<String> {
         let own = self.get("{.spec.auth.secretName}")?;
         let secret = if own.is_empty() { format!("{}-auth", self.name) } else { own };
-        self.kube.kubectl(&[
-            "get",
-            "secret",
-            &secret,
-            "--output",
-            "go-template={{.data.password | base64decode}}",
-        ])
+        self.kube.secret(&secret, "password")
+    }
+
+    /// From now on clients use TLS, and trust these CAs.
+    pub fn trust(&mut self, pem: &str) -> Result<()> {
+        let path = scratch().join(format!("{}-ca.crt", self.name));
+        self.authorities = Some(path.to_string_lossy().into_owned());
+        Ok(std::fs::write(path, pem)?)
     }
 
     fn redis_cli(&self, args: &[&str]) -> Result<String> {
         let mut cli = self.kube.client("timeout");
-        Ok(output(cli.env("REDISCLI_AUTH", self.password()?).args(["20", "redis-cli"]).args(args))?
-            .trim()
-            .to_owned())
+        let tls = self.authorities.iter().flat_map(|file| ["--tls", "--cacert", file]);
+        Ok(output(
+            cli.env("REDISCLI_AUTH", self.password()?)
+                .args(["20", "redis-cli"])
+                .args(tls)
+                .args(args),
+        )?
+        .trim()
+        .to_owned())
     }
 
     /// Sends a command through a Service.

@@ -5,16 +5,16 @@ use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::Stage;
 use super::cluster::Cluster;
-use super::kube::{NEXT_LAB_IMAGE, python_tool, scratch, wait_for};
+use super::kube::{python_tool, scratch};
 use super::writer::Promise::{Lossless, Seamless};
 use crate::workspace::{self, output, root};
 
 /// Long enough for the operator to look at a resting cluster twice.
-const TWO_PASSES: Duration = Duration::from_secs(12);
+pub const TWO_PASSES: Duration = Duration::from_secs(12);
 
 pub fn objects(Stage { kube, .. }: &mut Stage) -> Result<()> {
     workspace::run(Command::new(python_tool("hadolint")).arg(root().join("Dockerfile")))?;
@@ -134,93 +134,18 @@ pub fn recreate(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
     writer.check("deleted and applied again", Lossless)
 }
 
-pub fn quiet(Stage { kube, writer, .. }: &mut Stage) -> Result<()> {
-    let spec = "{shards: 1, storage: {whenDeleted: Delete}}";
-    let others: Vec<_> =
-        (1..5).map(|n| Cluster::apply(kube, &format!("other{n}"), spec)).collect::<Result<_>>()?;
-    others.iter().try_for_each(Cluster::wait_ready)?;
-    sleep(TWO_PASSES);
-    let writes = || -> Result<Vec<String>> {
-        let kinds = [
-            "redisclusters",
-            "services",
-            "persistentvolumeclaims",
-            "secrets",
-            "pods",
-            "poddisruptionbudgets",
-        ];
-        let metrics = kube.kubectl(&["get", "--raw", "/metrics"])?;
-        let counts = metrics.lines().filter(|line| {
-            line.starts_with("apiserver_request_total")
-                && kinds.iter().any(|kind| line.contains(&format!(r#"resource="{kind}""#)))
-                && !["GET", "LIST", "WATCH"]
-                    .iter()
-                    .any(|verb| line.contains(&format!(r#"verb="{verb}""#)))
-        });
-        Ok(counts.map(str::to_owned).collect())
-    };
-    let before = writes()?;
-    sleep(TWO_PASSES);
-    ensure!(!before.is_empty() && writes()? == before, "settled clusters caused API writes");
-
-    // The lab's pods are processes of this machine.
-    let pid = output(Command::new("pgrep").args([
-        "--newest",
-        "--full",
-        "^/usr/local/bin/redoubt operator",
-    ]))?;
-    let status = fs::read_to_string(format!("/proc/{}/status", pid.trim()))?;
-    let kib = |field: &str| {
-        status.lines().find_map(|line| {
-            line.strip_prefix(field)?.split_whitespace().next()?.parse::<u64>().ok()
-        })
-    };
-    let (resident, private) =
-        kib("VmRSS:").zip(kib("RssAnon:")).context("cannot read the operator's memory")?;
-    println!(
-        "  the operator with five clusters: {} MiB resident, {} MiB of it not code",
-        resident >> 10,
-        private >> 10
-    );
-    others.iter().try_for_each(Cluster::delete)?;
-    writer.check("five settled clusters", Seamless)
-}
-
-pub fn upgrade(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
-    let plain = Cluster::apply(
+/// One cluster's server hangs, and another cluster is served meanwhile.
+pub fn sick(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
+    let sick = Cluster::apply(
         kube,
-        "plain",
+        "sick",
         "{shards: 1, replicasPerShard: 0, storage: {enabled: false}}",
     )?;
-    plain.wait_ready()?;
-    let before = (demo.pod_uids()?, plain.pod_uids()?);
-    // An edit that changes nothing shows when an operator has looked at the cluster.
-    let looked = |policy: &str| {
-        [&*demo, &plain]
-            .iter()
-            .try_for_each(|it| it.change(&format!(r#"{{"onShardLoss": "{policy}"}}"#)))
-    };
-    let operators =
-        || kube.kubectl_in(kube.operator_namespace, &["get", "pods", "--output", "name"]);
-
-    kube.helm_operator("upgrade", NEXT_LAB_IMAGE)?;
-    wait_for("the old operator to go", || Ok(operators()?.lines().count() == 1))?;
-    looked("ServeEmpty")?;
-    ensure!(plain.get("{.status.image}")? == kube.image, "a cluster took the new operator's image");
-    kube.helm(&["uninstall", "redoubt"])?;
-    wait_for("the operator to go", || Ok(operators()?.is_empty()))?;
-    kube.kubectl_in(
-        kube.operator_namespace,
-        &["apply", "--filename", "deploy/crd.yaml", "--filename", "deploy/operator.yaml"],
-    )?;
-    looked("Wait")?;
-    ensure!((demo.pod_uids()?, plain.pod_uids()?) == before, "a pod was restarted");
-    writer.check("the operator upgraded, uninstalled, and installed from plain YAML", Seamless)?;
-
-    // The only member has no disk, so a temporary replica must carry its data through the roll.
-    plain.ask("plain", &["SET", "key", "kept"])?;
-    plain.change(&format!(r#"{{"image": "{NEXT_LAB_IMAGE}"}}"#))?;
-    plain.expect_shape(1, 1)?;
-    ensure!(plain.pod_uids()? != before.1 && plain.ask("plain", &["GET", "key"])? == "kept");
-    plain.delete()
+    sick.wait_ready()?;
+    sick.ask("sick", &["CLIENT", "PAUSE", "600000", "ALL"])?;
+    sick.wait_reason("NoSafeReplica")?;
+    writer.check("another cluster hung", Seamless)?;
+    demo.change(r#"{"config": {"timeout": 903}}"#)?;
+    writer.check("a config change beside it", Seamless)?;
+    sick.delete()
 }

@@ -1,11 +1,47 @@
 //! Failures. The cluster must heal with no person.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Result, ensure};
 
 use super::Stage;
 use super::cluster::Cluster;
 use super::kube::{lab, wait_for};
 use super::writer::Promise::{Lossless, OldWritesSurvive, Seamless};
+
+pub fn crash(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
+    let name = demo.primaries(".metadata.name")?.remove(0);
+    demo.ask(&name, &["SHUTDOWN", "NOSAVE", "NOW"])?;
+    let restarts = || kube.get(&["pod", &name], "{.status.containerStatuses[0].restartCount}");
+    wait_for(
+        "it to run again",
+        || Ok(restarts()? != "0" && demo.ask(&name, &["PING"])? == "PONG"),
+    )?;
+    wait_for("the cluster to be whole", || demo.expect_shape(3, 6).map(|()| true))?;
+    demo.wait_ready()?;
+    writer.check("a primary's process ended with no hand-over", OldWritesSurvive)
+}
+
+/// A replica that takes longer to load than the liveness probe allows a hang.
+pub fn slow_load(Stage { kube, writer, .. }: &mut Stage) -> Result<()> {
+    let spec = "{shards: 1, replicasPerShard: 0, storage: {enabled: false}, config: {key-load-delay: 100000}}";
+    let slow = Cluster::apply(kube, "slow", spec)?;
+    slow.wait_ready()?;
+    let pairs: Vec<_> = (0..1600).map(|n| format!("{{a}}{n}")).collect();
+    slow.ask(
+        "slow",
+        &["MSET"].into_iter().chain(pairs.iter().map(String::as_str)).collect::<Vec<_>>(),
+    )?;
+    let started = Instant::now();
+    slow.change(r#"{"replicasPerShard": 1}"#)?;
+    ensure!(started.elapsed() >= Duration::from_secs(75), "the load was not slow");
+    ensure!(
+        slow.each("pods", ".status.containerStatuses[0].restartCount")? == ["0"; 2],
+        "it was restarted"
+    );
+    slow.delete()?;
+    writer.check("another cluster's replica loaded for 80 s", Seamless)
+}
 
 pub fn all_pods(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
     let before = demo.pod_uids()?;

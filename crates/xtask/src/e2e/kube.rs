@@ -153,22 +153,22 @@ impl Kube {
         )
     }
 
-    pub fn helm_operator(&self, verb: &str, image: &str) -> Result<()> {
+    pub fn secret(&self, name: &str, key: &str) -> Result<String> {
+        let template = format!("--output=go-template={{{{index .data {key:?} | base64decode}}}}");
+        self.kubectl(&["get", "secret", name, &template])
+    }
+
+    /// Installs or upgrades the operator. `more` is empty, or values as `--set` takes them.
+    pub fn helm_operator(&self, verb: &str, chart: &str, image: &str, more: &str) -> Result<()> {
         let (repository, tag) =
             image.rsplit_once(':').context("the image must be REPOSITORY:TAG")?;
         let watched = if self.is_lab() { "" } else { self.namespace };
-        let values =
-            format!("image.repository={repository},image.tag={tag},watchNamespace={watched}");
-        self.helm(&[
-            verb,
-            "redoubt",
-            "charts/redoubt",
-            "--create-namespace",
-            "--wait",
-            "--set",
-            &values,
-        ])
-        .map(drop)
+        let values = format!(
+            "image.repository={repository},image.tag={tag},watchNamespace={watched},{more}"
+        );
+        let values = values.trim_end_matches(',');
+        self.helm(&[verb, "redoubt", chart, "--create-namespace", "--wait", "--set", values])
+            .map(drop)
     }
 
     pub fn print_state(&self) {

@@ -1,12 +1,14 @@
 //! `cargo xtask e2e`: the chart, the image and the operator on a real Kubernetes, under a client that checks every
 //! acknowledged write.
 
+mod access;
 mod changes;
 mod cluster;
 mod conduct;
 mod faults;
 mod image;
 mod kube;
+mod operator;
 mod writer;
 
 use std::path::PathBuf;
@@ -61,22 +63,28 @@ const SCENARIOS: &[(&str, Tier, Scenario)] = &[
     ("objects", Tier::Quick, conduct::objects),
     ("refusals", Tier::Quick, conduct::refusals),
     ("config", Tier::Quick, changes::config),
-    ("password", Tier::Quick, changes::password),
+    ("password", Tier::Quick, access::password),
+    ("users", Tier::Full, access::users),
     ("roll", Tier::Full, changes::roll),
     ("bad-image", Tier::Full, changes::bad_image),
     ("pause", Tier::Full, conduct::pause),
+    ("crash", Tier::Full, faults::crash),
     ("all-pods", Tier::Full, faults::all_pods),
     ("lost-claim", Tier::Full, faults::lost_claim),
     ("lost-objects", Tier::Full, faults::lost_objects),
     ("lost-shard", Tier::Full, faults::lost_shard),
+    ("slow-load", Tier::Full, faults::slow_load),
+    ("sick", Tier::Full, conduct::sick),
     ("foreign", Tier::Full, conduct::foreign),
     ("recreate", Tier::Full, conduct::recreate),
     ("grow", Tier::LabOnly, changes::grow),
     ("drain", Tier::LabOnly, changes::drain),
     ("power-off", Tier::LabOnly, faults::power_off),
     ("cut-off", Tier::LabOnly, faults::cut_off),
-    ("quiet", Tier::LabOnly, conduct::quiet),
-    ("upgrade", Tier::LabOnly, conduct::upgrade),
+    ("quiet", Tier::LabOnly, operator::quiet),
+    ("standby", Tier::LabOnly, operator::standby),
+    ("upgrade", Tier::LabOnly, operator::upgrade),
+    ("tls", Tier::LabOnly, access::tls),
 ];
 
 pub fn run(options: &Options) -> Result<()> {
@@ -110,6 +118,12 @@ pub fn run(options: &Options) -> Result<()> {
             scenario(&mut stage).with_context(|| format!("scenario {name} failed"))?;
             passed += 1;
         }
+        // The quick set runs on machines of any speed, so it only reports its stalls.
+        let stalled = stage.writer.stalled.join("; ");
+        ensure!(
+            options.quick || stalled.is_empty(),
+            "the client stalled for a second or more in: {stalled}"
+        );
         Ok(passed)
     };
     let passed = play().inspect_err(|_| kube.print_state())?;
@@ -123,7 +137,7 @@ pub fn time_to_ready(profile: &str) -> Result<Duration> {
 }
 
 fn first_cluster(kube: &Kube) -> Result<(Cluster<'_>, Duration)> {
-    kube.helm_operator("install", &kube.image)?;
+    kube.helm_operator("install", "charts/redoubt", &kube.image, "")?;
     let started = Instant::now();
     let demo = Cluster::apply(kube, "demo", "{}")?;
     demo.wait_ready()?;

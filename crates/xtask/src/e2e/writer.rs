@@ -10,6 +10,8 @@ use super::cluster::Cluster;
 use super::kube::{Kube, python_tool};
 use crate::peers::Child;
 
+const LONGEST_PLANNED_STALL_MS: u64 = 1000;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Promise {
     /// The client sees no error, and loses no write.
@@ -24,6 +26,8 @@ pub struct Writer {
     process: Child,
     answers: BufReader<ChildStdout>,
     since: Instant,
+    /// The planned changes that stalled the client for too long.
+    pub stalled: Vec<String>,
 }
 
 impl Writer {
@@ -37,7 +41,7 @@ impl Writer {
                 .spawn()?,
         );
         let answers = BufReader::new(process.0.stdout.take().context("no pipe from the writer")?);
-        let mut writer = Self { process, answers, since: Instant::now() };
+        let mut writer = Self { process, answers, since: Instant::now(), stalled: Vec::new() };
         writer.connect(cluster)?;
         Ok(writer)
     }
@@ -50,7 +54,13 @@ impl Writer {
     }
 
     pub fn connect(&mut self, cluster: &Cluster) -> Result<()> {
-        self.order(&format!("connect {} {}", cluster.host("demo")?, cluster.password()?)).map(drop)
+        let authorities = cluster.authorities.as_deref().unwrap_or_default();
+        self.order(&format!(
+            "connect {} {} {authorities}",
+            cluster.host("demo")?,
+            cluster.password()?
+        ))
+        .map(drop)
     }
 
     /// Reads back every acknowledged write, and prints how `what` went for the client.
@@ -72,6 +82,9 @@ impl Writer {
             "{lost} acknowledged writes are gone"
         );
         ensure!(errors == 0 || promise != Promise::Seamless, "the client saw {errors} errors");
+        if promise == Promise::Seamless && stall_ms >= LONGEST_PLANNED_STALL_MS {
+            self.stalled.push(what.to_owned());
+        }
         self.since = Instant::now();
         Ok(())
     }

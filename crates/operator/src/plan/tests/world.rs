@@ -228,7 +228,7 @@ impl World {
             }
             Step::Mark { mark, .. } => self.member(id).mark = Some(*mark),
             Step::Configure { config, .. } => self.member(id).config = config.clone(),
-            Step::SetAccounts { .. } => {}
+            Step::SetAccounts { .. } | Step::LoadCertificate { .. } => {}
             Step::AddSlots { slots, epoch, .. } => {
                 let me = self.node(id).me_mut();
                 (me.slots, me.epoch) = (me.slots.union(slots), epoch.unwrap_or(me.epoch));

@@ -127,6 +127,24 @@ fn is_spent(pod: &Pod, disk: Disk) -> bool {
         }
 }
 
+/// The pod is being deleted, and every container has stopped cleanly since. An older kubelet can take a minute more
+/// to let go of its name.
+pub fn has_wound_up(pod: &Pod) -> bool {
+    let (Some(deadline), Some(grace @ 1..)) =
+        (&pod.metadata.deletion_timestamp, pod.metadata.deletion_grace_period_seconds)
+    else {
+        return false;
+    };
+    let has_stopped = |container: &ContainerStatus| {
+        let exit = container.state.as_ref().and_then(|state| state.terminated.as_ref());
+        let ended =
+            exit.filter(|exit| exit.exit_code == 0).and_then(|exit| exit.finished_at.as_ref());
+        ended.is_some_and(|ended| ended.0.as_second() >= deadline.0.as_second() - grace)
+    };
+    let containers = pod.status.as_ref().and_then(|status| status.container_statuses.as_ref());
+    containers.is_some_and(|all| !all.is_empty() && all.iter().all(has_stopped))
+}
+
 fn process(pod: &Pod, age: Duration) -> Process {
     let Some(status) = &pod.status else { return Process::Starting };
     let server = status
@@ -220,6 +238,23 @@ mod tests {
         );
         assert_eq!(member(json!({"phase": "Pending"}), false).process, Process::Absent);
         assert_eq!(member(json!({"phase": "Pending"}), true).process, Process::Starting);
+    }
+
+    #[test]
+    fn a_deleted_pod_has_wound_up_only_once_its_server_has_stopped_for_that_reason() {
+        let exit = |code, at| json!({"terminated": {"exitCode": code, "finishedAt": format!("2020-01-01T{at}Z")}});
+        for (state, expected) in [
+            (exit(0, "00:01:02"), true),
+            (exit(0, "00:00:59"), false),
+            (exit(1, "00:01:02"), false),
+            (json!({"running": {}}), false),
+        ] {
+            let pod = json!({
+                "metadata": {"deletionTimestamp": "2020-01-01T00:02:00Z", "deletionGracePeriodSeconds": 60},
+                "status": {"containerStatuses": [{"name": "server", "state": state}]},
+            });
+            assert_eq!(has_wound_up(&serde_json::from_value(pod).unwrap()), expected, "{state}");
+        }
     }
 
     #[test]

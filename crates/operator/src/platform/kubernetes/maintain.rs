@@ -80,6 +80,15 @@ impl Cluster<'_> {
         Ok(())
     }
 
+    pub(super) async fn clear_stopped_pods(&self) -> Result<()> {
+        for pod in self.inventory.pods.values() {
+            if inventory::has_wound_up(pod) {
+                self.objects().delete(pod, Some(0)).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Takes back what `kubectl delete --cascade=orphan` left of an earlier cluster of this name.
     pub(super) async fn adopt_orphans(&self) -> Result<()> {
         for pod in self.inventory.pods.values() {

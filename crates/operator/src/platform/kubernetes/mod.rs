@@ -21,14 +21,15 @@ use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
 use kube::ResourceExt;
 use kube::api::{Patch, PatchParams, PostParams};
-use objects::{MEMBER_LABEL, Owner, RECORD_KEY, ROLE_LABEL, SERVING_GATE};
+use objects::{CREDENTIALS_ANNOTATION, MEMBER_LABEL, Owner, RECORD_KEY, ROLE_LABEL, SERVING_GATE};
 use serde_json::{Value, json};
 
 use super::Platform;
 use crate::config::Config;
+use crate::credentials::{Credentials, SecretData};
 use crate::member::{Mark, Member, MemberId, Process};
-use crate::record::{self, Record, Template};
-use crate::resource::{Invalid, Spec};
+use crate::record::{Record, Template};
+use crate::resource::Spec;
 
 /// One cluster, for the length of one pass. It reads from the API server and not from a cache, because a stale list
 /// of pods would have the planner disturb a second member of a shard.
@@ -75,7 +76,13 @@ impl Cluster<'_> {
     }
 }
 
+fn secret_data(secret: Secret) -> SecretData {
+    secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect()
+}
+
 impl Platform for Cluster<'_> {
+    const NEEDS_PASSWORD: bool = true;
+
     fn cluster(&self) -> &str {
         &self.owner.name
     }
@@ -138,36 +145,49 @@ impl Platform for Cluster<'_> {
         self.check_pod(spec).await
     }
 
-    async fn password(&self, spec: &Spec, in_force: &str) -> Result<String> {
-        if spec.auth.enabled == Some(false) {
-            return Ok(String::new());
-        }
-        let secrets = self.objects::<Secret>();
-        let name = spec.auth.secret_name.clone().unwrap_or_else(|| self.owner.auth_secret_name());
+    async fn secret(&self, name: &str) -> Result<Option<SecretData>> {
+        Ok(self.objects::<Secret>().api.get_opt(name).await?.map(secret_data))
+    }
+
+    fn missing_secret(&self, name: &str) -> String {
+        format!("there is no Secret {name} in namespace {}; create it", self.owner.namespace)
+    }
+
+    async fn generated_secret(
+        &self,
+        spec: &Spec,
+        purpose: &str,
+        make: impl FnOnce() -> Result<SecretData>,
+    ) -> Result<SecretData> {
+        let (secrets, name) = (self.objects::<Secret>(), format!("{}-{purpose}", self.owner.name));
         let secret = match secrets.api.get_opt(&name).await? {
             Some(secret) => secret,
-            None if spec.auth.secret_name.is_some() => {
-                let problem = format!(
-                    "there is no Secret {name} in namespace {}; create it",
-                    self.owner.namespace
-                );
-                return Err(Invalid::new("spec.auth.secretName", problem).into());
-            }
-            None => {
-                let password = if in_force.is_empty() {
-                    record::random_secret()?
-                } else {
-                    in_force.to_owned()
-                };
-                secrets.create(&self.owner.auth_secret(spec, &password)).await?
-            }
+            None => secrets.create(&self.owner.generated_secret(name, spec, make()?)).await?,
         };
-        if spec.auth.secret_name.is_none() && self.owner.made(&secret.metadata) {
+        // One of that name that someone else made is read, and never changed.
+        if self.owner.made(&secret.metadata) {
             secrets.check_ours(&secret)?;
             secrets.set_owned(&secret, !objects::outlives_cluster(spec)).await?;
         }
-        let data = secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect();
-        Ok(spec.auth.password_in(&name, &data)?)
+        Ok(secret_data(secret))
+    }
+
+    fn host_names(&self) -> Vec<String> {
+        self.owner.host_names()
+    }
+
+    fn secrets_dir(&self) -> String {
+        objects::CONFIG_DIR.to_owned()
+    }
+
+    async fn deliver(&self, id: MemberId, credentials: &Credentials) -> Result<()> {
+        // The kubelet refreshes a pod's volumes about once a minute, and whenever the pod changes.
+        let (revision, pod) = (credentials.revision(), self.inventory.pods.get(&id));
+        if pod.is_some_and(|pod| pod.annotations().get(CREDENTIALS_ANNOTATION) == Some(&revision)) {
+            return Ok(());
+        }
+        self.patch_pod(id, json!({"metadata": {"annotations": {CREDENTIALS_ANNOTATION: revision}}}))
+            .await
     }
 
     async fn maintain(&self, spec: &Spec) -> Result<()> {
@@ -176,9 +196,10 @@ impl Platform for Cluster<'_> {
             self.maintain_services(),
             self.maintain_claims(spec),
             self.maintain_budgets(spec),
-            self.adopt_orphans()
+            self.adopt_orphans(),
+            self.clear_stopped_pods()
         );
-        results.0.and(results.1).and(results.2).and(results.3)
+        results.0.and(results.1).and(results.2).and(results.3).and(results.4)
     }
 
     async fn create(&self, id: MemberId, spec: &Spec, template: &Template) -> Result<()> {
@@ -225,7 +246,7 @@ impl Platform for Cluster<'_> {
     async fn store_config(&self, id: MemberId, config: &Config) -> Result<()> {
         self.patch_pod(
             id,
-            json!({"metadata": {"annotations": objects::config_annotations(config)}}),
+            json!({"metadata": {"annotations": self.owner.config_annotations(id, config)}}),
         )
         .await
     }

@@ -4,22 +4,23 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use anyhow::Result;
-use k8s_openapi::DeepMerge;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, PodTemplateSpec, Secret, Service};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use k8s_openapi::{ByteString, DeepMerge};
 use kube::api::{ApiResource, DynamicObject, ObjectMeta};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::config::{self, Config};
+use crate::credentials::{self, SecretData};
 use crate::member::MemberId;
 use crate::record::{Record, Template};
-use crate::resource::{self, Auth, SERVER_CONTAINER, Spec, WhenDeleted};
+use crate::resource::{self, SERVER_CONTAINER, Spec, WhenDeleted};
 
 pub const PORT: u16 = 6379;
 const BUS_PORT: u16 = 16379;
 const USER: u32 = 65532;
-const CONFIG_DIR: &str = "/etc/redoubt";
+pub const CONFIG_DIR: &str = "/etc/redoubt";
 const DATA_DIR: &str = "/data";
 
 pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
@@ -32,6 +33,7 @@ pub const MEMBER_LABEL: &str = "redoubt.dev/member";
 const NODE_LABEL: &str = "kubernetes.io/hostname";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const REVISION_ANNOTATION: &str = "redoubt.dev/revision";
+pub const CREDENTIALS_ANNOTATION: &str = "redoubt.dev/credentials";
 pub const CONFIG_ANNOTATION: &str = "redoubt.dev/config";
 /// The kubelet keeps the pod's config file equal to this.
 const CONFIG_FILE_ANNOTATION: &str = "redoubt.dev/config-file";
@@ -49,20 +51,6 @@ pub struct Owner {
 
 fn typed<T: DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).expect("the object is written to match its type")
-}
-
-pub fn config_annotations(config: &Config) -> BTreeMap<String, String> {
-    let secrets = format!("{CONFIG_DIR}/secrets.conf");
-    let fixed = [
-        ("port", &*PORT.to_string()),
-        ("protected-mode", "no"),
-        ("dir", DATA_DIR),
-        ("include", &secrets),
-    ];
-    BTreeMap::from([
-        (CONFIG_ANNOTATION.to_owned(), json!(config).to_string()),
-        (CONFIG_FILE_ANNOTATION.to_owned(), config::file(&fixed, config)),
-    ])
 }
 
 pub fn outlives_cluster(spec: &Spec) -> bool {
@@ -83,8 +71,33 @@ impl Owner {
         format!("{}-state", self.name)
     }
 
-    pub fn auth_secret_name(&self) -> String {
-        format!("{}-auth", self.name)
+    /// What a certificate must cover.
+    pub fn host_names(&self) -> Vec<String> {
+        let Self { name, namespace, .. } = self;
+        let domains = [format!("{namespace}.svc"), format!("{namespace}.svc.cluster.local")];
+        let full =
+            domains.iter().flat_map(|domain| [format!("{name}.{domain}"), format!("*.{domain}")]);
+        // `localhost` is for `kubectl port-forward`.
+        full.chain([name.clone(), format!("{name}.{namespace}"), "localhost".into()]).collect()
+    }
+
+    pub fn config_annotations(&self, id: MemberId, config: &Config) -> BTreeMap<String, String> {
+        let (port, secrets) =
+            (PORT.to_string(), format!("{CONFIG_DIR}/{}", credentials::CONFIG_FILE));
+        let host = format!("{}.{}.svc", id.name(&self.name), self.namespace);
+        let mut fixed = config::listen_on(&port, config);
+        fixed.extend([("protected-mode", "no"), ("dir", DATA_DIR), ("include", &secrets)]);
+        if config::uses_tls(config) {
+            // A certificate can vouch for a member's name, but not for an address that is picked later.
+            fixed.extend([
+                ("cluster-announce-hostname", &*host),
+                ("cluster-preferred-endpoint-type", "hostname"),
+            ]);
+        }
+        BTreeMap::from([
+            (CONFIG_ANNOTATION.to_owned(), json!(config).to_string()),
+            (CONFIG_FILE_ANNOTATION.to_owned(), config::file(&fixed, config)),
+        ])
     }
 
     pub fn budget_name(&self, shard: u16) -> String {
@@ -170,26 +183,25 @@ impl Owner {
         }))
     }
 
-    pub fn auth_secret(&self, spec: &Spec, password: &str) -> Secret {
-        typed(json!({
-            "metadata": self.metadata(self.auth_secret_name(), !outlives_cluster(spec)),
-            "stringData": {Auth::DEFAULT_KEY: password},
-        }))
+    pub fn generated_secret(&self, name: String, spec: &Spec, data: SecretData) -> Secret {
+        Secret {
+            metadata: typed(self.metadata(name, !outlives_cluster(spec))),
+            data: Some(data.into_iter().map(|(key, bytes)| (key, ByteString(bytes))).collect()),
+            ..Secret::default()
+        }
     }
 
     pub fn state_secret(&self, record: &Record) -> Secret {
-        typed(json!({
-            "metadata": self.metadata(self.state_secret_name(), true),
-            "stringData": {
-                RECORD_KEY: String::from_utf8_lossy(&record.encode()),
-                "secrets.conf": record.credentials.file(),
-            },
-        }))
+        let mut files = record.credentials.files(CONFIG_DIR);
+        files.insert(RECORD_KEY.to_owned(), String::from_utf8_lossy(&record.encode()).into_owned());
+        typed(
+            json!({"metadata": self.metadata(self.state_secret_name(), true), "stringData": files}),
+        )
     }
 
     pub fn pod(&self, id: MemberId, spec: &Spec, template: &Template, ip: IpAddr) -> Result<Pod> {
         let mut metadata = self.member_metadata(id, true);
-        metadata["annotations"] = json!(config_annotations(&template.config_at(ip)));
+        metadata["annotations"] = json!(self.config_annotations(id, &template.config_at(ip)));
         metadata["annotations"][REVISION_ANNOTATION] = json!(template.revision());
         let mut pod: PodTemplateSpec = typed(json!({"spec": self.pod_spec(id, spec, template)}));
         if let Some(overlay) = &template.pod_template {
@@ -255,7 +267,7 @@ impl Owner {
                     "path": "redoubt.conf",
                     "fieldRef": {"fieldPath": format!("metadata.annotations['{CONFIG_FILE_ANNOTATION}']")},
                 }]}},
-                {"secret": {"name": self.state_secret_name(), "items": [{"key": "secrets.conf", "path": "secrets.conf"}]}},
+                {"secret": {"name": self.state_secret_name()}},
             ]}}],
         })
     }

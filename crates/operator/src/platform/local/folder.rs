@@ -3,8 +3,8 @@
 //! ```text
 //! format            the version of this layout; locked while the cluster runs
 //! record.json       the controller's record
-//! secrets.conf      the directives that every member includes
-//! password          the generated password, if the manifest asks for one
+//! secrets/          the directives that every member includes, and the certificates that they name
+//! auth/, tls/       the generated password and certificate, if the manifest asks for them
 //! <shard>-<member>/ port-offset, redoubt.conf, server.log and data/
 //! ```
 
@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::credentials::{CONFIG_FILE, SecretData};
 use crate::member::MemberId;
 
 const FORMAT: u32 = 1;
@@ -76,11 +77,38 @@ impl Folder {
     }
 
     pub fn secrets(&self) -> PathBuf {
-        self.root.join("secrets.conf")
+        self.root.join("secrets")
     }
 
-    pub fn password(&self) -> PathBuf {
-        self.root.join("password")
+    /// Makes these the only files in [`Self::secrets`].
+    pub fn set_secrets(&self, files: &BTreeMap<String, String>) -> Result<()> {
+        let dir = self.secrets();
+        fs::create_dir_all(&dir)?;
+        let present = read_all(&dir)?;
+        let mut changed: Vec<_> = files
+            .iter()
+            .filter(|(name, text)| present.get(*name).is_none_or(|old| old != text.as_bytes()))
+            .collect();
+        // The file that names the others goes last.
+        changed.sort_by_key(|(name, _)| *name == CONFIG_FILE);
+        changed.into_iter().try_for_each(|(name, text)| write(&dir.join(name), text))?;
+        let mut unwanted = present.keys().filter(|name| !files.contains_key(*name));
+        Ok(unwanted.try_for_each(|name| fs::remove_file(dir.join(name)))?)
+    }
+
+    /// A Secret as a folder with a file for each key. It is made whole or not at all.
+    pub fn generated_secret(
+        &self,
+        name: &str,
+        make: impl FnOnce() -> Result<SecretData>,
+    ) -> Result<SecretData> {
+        let (dir, draft) = (self.root.join(name), self.root.join(name).with_added_extension("new"));
+        if !dir.exists() {
+            fs::create_dir_all(&draft)?;
+            make()?.iter().try_for_each(|(key, bytes)| write(&draft.join(key), bytes))?;
+            fs::rename(draft, &dir)?;
+        }
+        read_all(&dir)
     }
 
     pub fn member(&self, id: MemberId) -> PathBuf {
@@ -143,6 +171,16 @@ pub fn read(path: &Path) -> Result<Option<String>> {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         result => result.map(Some).with_context(|| format!("cannot read {}", path.display())),
     }
+}
+
+fn read_all(dir: &Path) -> Result<SecretData> {
+    let read = |entry: std::io::Result<fs::DirEntry>| {
+        let entry = entry?;
+        Ok((entry.file_name().to_string_lossy().into_owned(), fs::read(entry.path())?))
+    };
+    let files: std::io::Result<_> =
+        fs::read_dir(dir).and_then(|entries| entries.map(read).collect());
+    files.with_context(|| format!("cannot read the files in {}", dir.display()))
 }
 
 /// Replaces a file whole, readable by its owner alone.

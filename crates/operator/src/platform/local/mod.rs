@@ -18,10 +18,11 @@ pub use session::{Options, run};
 
 use super::Platform;
 use crate::config::{self, Config};
+use crate::credentials::{self, Credentials, SecretData};
 use crate::member::{Disk, Mark, Member, MemberId, Process};
-use crate::record::{self, Record, Template};
+use crate::record::{Record, Template};
 use crate::resource::manifest::Manifest;
-use crate::resource::{Auth, Invalid, Spec};
+use crate::resource::{Invalid, Spec};
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 /// A server's cluster bus listens this far above its port.
@@ -83,13 +84,11 @@ impl Local {
 
     fn write_config(&self, id: MemberId, config: &Config) -> Result<()> {
         let port = self.ports()?.get(&id).context("the member's folder is gone")?.to_string();
-        let (data, secrets) = (self.folder.data(id), self.folder.secrets());
-        let fixed = [
-            ("bind", &*LOOPBACK.to_string()),
-            ("port", &port),
-            ("dir", &data.to_string_lossy()),
-            ("include", &secrets.to_string_lossy()),
-        ];
+        let (bind, data) =
+            (LOOPBACK.to_string(), self.folder.data(id).to_string_lossy().into_owned());
+        let secrets = format!("{}/{}", self.secrets_dir(), credentials::CONFIG_FILE);
+        let mut fixed = config::listen_on(&port, config);
+        fixed.extend([("bind", &*bind), ("dir", &data), ("include", &secrets)]);
         folder::write(&self.folder.config(id), config::file(&fixed, config))
     }
 
@@ -111,6 +110,8 @@ impl Local {
 }
 
 impl Platform for Local {
+    const NEEDS_PASSWORD: bool = false;
+
     fn cluster(&self) -> &str {
         &self.manifest.name
     }
@@ -127,7 +128,7 @@ impl Platform for Local {
 
     async fn save(&mut self, record: &Record) -> Result<()> {
         folder::write(&self.folder.record(), record.encode())?;
-        folder::write(&self.folder.secrets(), record.credentials.file())
+        self.folder.set_secrets(&record.credentials.files(&self.secrets_dir()))
     }
 
     async fn members(&mut self) -> Result<BTreeMap<MemberId, Member>> {
@@ -160,30 +161,33 @@ impl Platform for Local {
         Ok(())
     }
 
-    async fn password(&self, spec: &Spec, in_force: &str) -> Result<String> {
-        if let Some(name) = &spec.auth.secret_name {
-            let missing = || {
-                Invalid::new(
-                    "spec.auth.secretName",
-                    format!("the manifest has no Secret named {name}"),
-                )
-            };
-            return Ok(spec
-                .auth
-                .password_in(name, self.manifest.secrets.get(name).ok_or_else(missing)?)?);
-        }
-        if spec.auth.enabled != Some(true) {
-            return Ok(String::new());
-        }
-        let path = self.folder.password();
-        if let Some(text) = folder::read(&path)? {
-            let data = BTreeMap::from([(Auth::DEFAULT_KEY.to_owned(), text.into_bytes())]);
-            return Ok(spec.auth.password_in(&path.to_string_lossy(), &data)?);
-        }
-        let password =
-            if in_force.is_empty() { record::random_secret()? } else { in_force.to_owned() };
-        folder::write(&path, &password)?;
-        Ok(password)
+    async fn secret(&self, name: &str) -> Result<Option<SecretData>> {
+        Ok(self.manifest.secrets.get(name).cloned())
+    }
+
+    fn missing_secret(&self, name: &str) -> String {
+        format!("the manifest has no Secret named {name}; add it as another document")
+    }
+
+    async fn generated_secret(
+        &self,
+        _: &Spec,
+        purpose: &str,
+        make: impl FnOnce() -> Result<SecretData>,
+    ) -> Result<SecretData> {
+        self.folder.generated_secret(purpose, make)
+    }
+
+    fn host_names(&self) -> Vec<String> {
+        vec!["localhost".to_owned(), LOOPBACK.to_string()]
+    }
+
+    fn secrets_dir(&self) -> String {
+        self.folder.secrets().to_string_lossy().into_owned()
+    }
+
+    async fn deliver(&self, _: MemberId, _: &Credentials) -> Result<()> {
+        Ok(())
     }
 
     async fn maintain(&self, _: &Spec) -> Result<()> {

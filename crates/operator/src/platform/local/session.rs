@@ -136,11 +136,16 @@ impl Session {
     async fn resume(&mut self) -> Result<()> {
         let Some(mut record) = self.local.load().await? else { return Ok(()) };
         if let Some(accepted) = &record.accepted {
-            let change = self.local.manifest.spec.check_change_from(accepted);
+            let change = self.local.manifest.spec.check_storage_change_from(accepted);
             let folder = self.local.folder.root().display();
             change.with_context(|| {
                 format!("{} does not suit the cluster in {folder}", self.path.display())
             })?;
+        }
+        // With nothing running, the members can all start with TLS or all without.
+        let uses_tls = self.local.manifest.spec.tls().is_some();
+        if record.accepted.take_if(|accepted| accepted.tls().is_some() != uses_tls).is_some() {
+            record.memory.proven = None;
         }
         record.memory.silent_since.clear();
         if !self.local.durable {
@@ -240,11 +245,17 @@ impl Session {
                 text += "\n";
             }
         }
+        let in_folder = |name: &str| shell_word(&self.local.folder.root().join(name));
+        let tls = match self.local.manifest.spec.tls().map(|tls| &tls.secret_name) {
+            Some(Some(name)) => format!(" --tls --cacert <the ca.crt in Secret {name}>"),
+            Some(None) => format!(" --tls --cacert {}", in_folder("tls/ca.crt")),
+            None => String::new(),
+        };
         let auth = &self.local.manifest.spec.auth;
         let password = match (&auth.secret_name, auth.enabled) {
             (Some(name), _) => format!("REDISCLI_AUTH=<the password in Secret {name}> "),
             (None, Some(true)) => {
-                format!("REDISCLI_AUTH=$(cat {}) ", shell_word(&self.local.folder.password()))
+                format!("REDISCLI_AUTH=$(cat {}) ", in_folder("auth/password"))
             }
             (None, _) => String::new(),
         };
@@ -252,7 +263,7 @@ impl Session {
         let (shards, members, seconds) =
             (verdict.shards.len(), verdict.serving_members, took.as_secs_f64());
         text += &format!(
-            "\n  Connect with: {password}{} cli -p {port}\n\n",
+            "\n  Connect with: {password}{} cli -p {port}{tls}\n\n",
             shell_word(&self.local.program)
         );
         Ok(text

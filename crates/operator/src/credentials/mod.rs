@@ -1,0 +1,201 @@
+//! A cluster's secrets: its accounts, its certificate, and the files that hand them to the servers.
+//!
+//! The operator and the replicas have accounts of their own, whose passwords follow from the cluster's secret and
+//! never change. So nothing that a user does to a password can lock either out. No type here has `Debug`, so that
+//! none can reach a log.
+
+mod certificate;
+mod renew;
+mod tls;
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+pub use renew::{recover, renew};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+pub use tls::Tls;
+
+use crate::config;
+use crate::resource::RESERVED_PREFIX;
+
+pub const OPERATOR_USER: &str = "redoubt-operator";
+const REPLICA_USER: &str = "redoubt-replica";
+const DEFAULT_USER: &str = "default";
+const EVERYTHING: [&str; 3] = ["~*", "&*", "+@all"];
+/// The file of secret directives that every member includes.
+pub const CONFIG_FILE: &str = "secrets.conf";
+
+/// The content of a Secret, by key.
+pub type SecretData = BTreeMap<String, Vec<u8>>;
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Credentials {
+    cluster_secret: String,
+    /// The default user's, if it has one.
+    pub password: Option<String>,
+    accounts: BTreeMap<String, Account>,
+    pub tls: Option<Tls>,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Account {
+    rules: Vec<String>,
+    /// The SHA-256 of its password, if it needs one.
+    digest: Option<String>,
+    /// Those of earlier passwords that still work, with when each was replaced.
+    replaced: BTreeMap<String, u64>,
+}
+
+#[expect(deprecated, reason = "the other provider needs more than a C compiler to build")]
+fn cryptography() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn digest(bytes: impl AsRef<[u8]>) -> String {
+    hex(ring::digest::digest(&ring::digest::SHA256, bytes.as_ref()).as_ref())
+}
+
+fn random_secret() -> Result<String> {
+    let mut bytes = [0; 20];
+    getrandom::fill(&mut bytes)
+        .map_err(|error| anyhow::anyhow!("cannot get random bytes: {error}"))?;
+    Ok(hex(&bytes))
+}
+
+impl Account {
+    fn with(rules: &[&str], password: Option<&str>) -> Self {
+        let rules = rules.iter().map(|rule| rule.to_string()).collect();
+        Self { rules, digest: password.map(digest), replaced: BTreeMap::new() }
+    }
+
+    fn set_password(&mut self, password: Option<&str>, now: u64, grace_seconds: u32) {
+        let earlier = std::mem::replace(&mut self.digest, password.map(digest));
+        self.replaced.extend(earlier.map(|earlier| (earlier, now)));
+        let current = &self.digest;
+        self.replaced.retain(|earlier, since| {
+            current.as_ref().is_some_and(|it| it != earlier)
+                && now < *since + u64::from(grace_seconds)
+        });
+    }
+
+    /// The arguments of ACL SETUSER that make any user into this one.
+    fn arguments(&self) -> Vec<String> {
+        let passwords = match &self.digest {
+            Some(digest) => {
+                self.replaced.keys().chain([digest]).map(|it| format!("#{it}")).collect()
+            }
+            None => vec!["nopass".to_owned()],
+        };
+        [vec!["reset".to_owned(), "on".to_owned()], passwords, self.rules.clone()].concat()
+    }
+}
+
+impl Credentials {
+    pub fn new() -> Result<Self> {
+        Ok(Self {
+            cluster_secret: random_secret()?,
+            password: None,
+            accounts: BTreeMap::new(),
+            tls: None,
+        })
+    }
+
+    /// The password of one of the operator's own accounts.
+    pub fn password_of(&self, user: &str) -> String {
+        digest(format!("{user} {}", self.cluster_secret))
+    }
+
+    /// Every user that a server should have, with its arguments to ACL SETUSER. The last one cannot log in: its name
+    /// stands for all the others, so a server that has it has them.
+    pub fn users(&self) -> Vec<(String, Vec<String>)> {
+        let own =
+            [(OPERATOR_USER, &EVERYTHING[..]), (REPLICA_USER, &["+psync", "+replconf", "+ping"])];
+        let own = own.map(|(name, rules)| {
+            (name.to_owned(), Account::with(rules, Some(&self.password_of(name))))
+        });
+        let accounts = own.iter().map(|(name, account)| (name, account)).chain(&self.accounts);
+        let mut users: Vec<_> =
+            accounts.map(|(name, account)| (name.clone(), account.arguments())).collect();
+        let revision = digest(json!(users).to_string());
+        users.push((
+            format!("{RESERVED_PREFIX}revision-{}", &revision[..16]),
+            vec!["reset".to_owned()],
+        ));
+        users
+    }
+
+    /// The files that members find in `dir`, by name.
+    pub fn files(&self, dir: &str) -> BTreeMap<String, String> {
+        let replica_password = self.password_of(REPLICA_USER);
+        let mut text = config::render([
+            ("cluster-secret", &*self.cluster_secret),
+            ("masteruser", REPLICA_USER),
+            ("masterauth", &replica_password),
+        ]);
+        for (name, arguments) in self.users() {
+            text +=
+                &config::line("user", [&name].into_iter().chain(&arguments).map(String::as_str));
+        }
+        let mut files = BTreeMap::new();
+        if let Some(tls) = &self.tls {
+            text += &config::file(&[], &tls.directives(dir));
+            files = tls.files();
+        }
+        files.insert(CONFIG_FILE.to_owned(), text);
+        files
+    }
+
+    /// Changes whenever the files do.
+    pub fn revision(&self) -> String {
+        digest(json!(self.files("")).to_string())[..16].to_owned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn takes(account: &Account, password: &str) -> bool {
+        account.arguments().contains(&format!("#{}", digest(password)))
+    }
+
+    #[test]
+    fn a_replaced_password_works_for_the_grace_period_and_no_longer() {
+        let mut account = Account::with(&[], Some("old"));
+        account.set_password(Some("new"), 100, 60);
+        account.set_password(Some("new"), 159, 60);
+        assert!(takes(&account, "old") && takes(&account, "new"));
+        account.set_password(Some("new"), 160, 60);
+        assert!(!takes(&account, "old") && takes(&account, "new"));
+    }
+
+    #[test]
+    fn a_shorter_grace_period_revokes_a_leaked_password_at_once() {
+        let mut account = Account::with(&[], Some("leaked"));
+        account.set_password(Some("new"), 100, 600);
+        account.set_password(Some("new"), 101, 0);
+        assert!(!takes(&account, "leaked"));
+    }
+
+    #[test]
+    fn a_first_password_is_needed_at_once() {
+        let mut account = Account::with(&[], None);
+        account.set_password(Some("new"), 100, 600);
+        assert_eq!(account.arguments(), ["reset", "on", &format!("#{}", digest("new"))]);
+    }
+
+    #[test]
+    fn a_users_text_cannot_add_a_directive_and_its_password_is_not_in_the_file() {
+        let mut credentials = Credentials::new().unwrap();
+        let before = credentials.files("")[CONFIG_FILE].lines().count();
+        credentials.accounts.insert("a\"".into(), Account::with(&["~a\nport 1"], Some("hunter2")));
+        let file = &credentials.files("")[CONFIG_FILE];
+        assert!(file.lines().count() == before + 1 && !file.contains("hunter2"));
+    }
+}
