@@ -93,6 +93,22 @@ fn config_changes_without_a_restart_and_outlasts_one() {
 }
 
 #[test]
+fn a_client_of_a_demoted_primary_is_redirected() {
+    let site = Site::new(PAIR);
+    let local = site.start();
+    let mut client =
+        redis::Client::open(("127.0.0.1", site.port)).unwrap().get_connection().unwrap();
+    let heir = local.members[1].port;
+    assert_eq!(text(&local.cli_at(heir, &["CLUSTER", "FAILOVER"]).stdout), "OK");
+    let mut refusal = None;
+    wait_until("a write is refused", || {
+        refusal = redis::cmd("SET").arg("b").arg(1).exec(&mut client).err();
+        refusal.is_some()
+    });
+    assert_eq!(refusal.unwrap().redirect_node(), Some((&*format!("127.0.0.1:{heir}"), 3300)));
+}
+
+#[test]
 fn a_hung_primary_that_no_one_can_vote_out_is_fenced_and_replaced() {
     let site = Site::new(PAIR);
     let mut local = site.start();

@@ -1,5 +1,7 @@
 //! Planned changes. None may cost the client a write, or show it an error.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, ensure};
 
 use super::Stage;
@@ -98,6 +100,14 @@ pub fn grow(Stage { demo, writer, .. }: &mut Stage) -> Result<()> {
 }
 
 pub fn drain(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
+    let places = demo.each("pods", r".metadata.labels.redoubt\.dev/shard}/{.spec.nodeName")?;
+    ensure!(
+        places.iter().collect::<BTreeSet<_>>().len() == 6,
+        "a shard's members share a node: {places:?}"
+    );
+    let budgets = || demo.each("pdb", ".status.expectedPods}/{.status.disruptionsAllowed");
+    wait_for("each shard's budget to allow one of its two pods", || Ok(budgets()? == ["2/1"; 3]))?;
+
     let node = demo.primaries(".spec.nodeName")?.remove(0);
     kube.kubectl(&["cordon", &node])?;
     wait_for("the primaries to leave the node", || {
