@@ -51,13 +51,20 @@ spec:
             properties:
               auth:
                 default: {}
-                description: The password that clients give.
+                description: The password of the default user, who may do everything.
                 properties:
                   enabled:
                     description: >-
                       Whether clients need a password. The default is yes in Kubernetes, and no under
                       `redoubt local` unless `secretName` is set.
                     type: boolean
+                  gracePeriodSeconds:
+                    default: 600
+                    description: How long a replaced password goes on working, for every user. 0 ends it at once.
+                    format: int32
+                    maximum: 2592000
+                    minimum: 0
+                    type: integer
                   secretKey:
                     description: The key of the password in your Secret, if not `password`.
                     type: string
@@ -163,12 +170,50 @@ spec:
                     type: string
                   whenDeleted:
                     default: Retain
-                    description: "What becomes of the claims and the generated password when the RedisCluster is deleted: `Retain` or `Delete`."
+                    description: "What becomes of the claims and the generated Secrets when the RedisCluster is deleted: `Retain` or `Delete`."
                     enum:
                     - Retain
                     - Delete
                     type: string
                 type: object
+              tls:
+                description: "Encrypts clients' connections, replication and the cluster bus. `tls: {}` turns it on."
+                properties:
+                  enabled:
+                    default: true
+                    description: Whether TLS is on. It cannot change while the cluster runs.
+                    type: boolean
+                  secretName:
+                    description: >-
+                      Your own Secret with `tls.crt`, `tls.key` and `ca.crt`, as cert-manager writes
+                      it. Without it, a certificate is generated in the Secret `<name>-tls`.
+                    type: string
+                type: object
+              users:
+                description: More users, each with a password and ACL rules. A change needs no restart.
+                items:
+                  properties:
+                    name:
+                      description: The name that the user logs in with.
+                      type: string
+                    rules:
+                      description: "What the user may do, as in `ACL SETUSER`: for example `~app:* +@read +@write +@connection`."
+                      type: string
+                    secretKey:
+                      description: The key of the password in that Secret, if not `password`.
+                      type: string
+                    secretName:
+                      description: The Secret with the user's password.
+                      type: string
+                  required:
+                  - name
+                  - rules
+                  - secretName
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
             type: object
           status:
             description: What the operator last saw.
