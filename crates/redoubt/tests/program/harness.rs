@@ -89,7 +89,7 @@ impl Site {
         local
     }
 
-    fn spawn(&self) -> Local<'_> {
+    pub fn spawn(&self) -> Local<'_> {
         let mut child = self.command().spawn().unwrap();
         let (printed, (sender, lines)) = (BufReader::new(child.stdout.take().unwrap()), channel());
         spawn(move || printed.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));

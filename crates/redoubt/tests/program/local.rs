@@ -149,3 +149,22 @@ fn the_data_outlives_a_killed_supervisor_a_lost_disk_and_new_ports() {
     assert_eq!(local.ask(&["GET", "key"]), "kept");
     assert_eq!(local.ask(&["CLUSTER", "NODES"]).lines().count(), 2);
 }
+
+#[test]
+fn a_shard_with_no_copy_left_waits_until_a_disk_is_put_back() {
+    let site = Site::new(PAIR);
+    let local = site.start();
+    local.store("key", "kept");
+    local.end(SIGINT);
+
+    let data = |member: &str| site.path(&format!(".redoubt/demo/{member}/data"));
+    fs::remove_dir_all(data("0-0")).unwrap();
+    fs::rename(data("0-1"), site.path("snapshot")).unwrap();
+    let mut local = site.spawn();
+    assert!(local.wait_line("DataLost").pop().unwrap().contains("slots 0-16383"));
+    local.end(SIGINT);
+
+    fs::remove_dir_all(data("0-1")).unwrap();
+    fs::rename(site.path("snapshot"), data("0-1")).unwrap();
+    assert_eq!(site.start().ask(&["GET", "key"]), "kept");
+}
