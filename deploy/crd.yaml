@@ -275,7 +275,7 @@ spec:
                 items:
                   properties:
                     primary:
-                      description: Its primary, or empty while it has none.
+                      description: Its primary, if it has one.
                       type: string
                     replicas:
                       description: Its replicas that are in sync.
@@ -290,16 +290,12 @@ spec:
                       description: The ranges of slots that it owns.
                       type: string
                   required:
-                  - primary
                   - replicas
                   - shard
-                  - slots
                   type: object
                 type: array
             required:
             - conditions
-            - image
-            - members
             - observedGeneration
             - selector
             - shards

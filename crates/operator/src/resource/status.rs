@@ -1,4 +1,4 @@
-//! What a RedisCluster reports.
+//! What a RedisCluster reports. Empty text is left out, because an older API server takes it for null and refuses it.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -15,8 +15,10 @@ pub struct Status {
     /// How many shards own slots.
     pub shards: i32,
     /// How many members hold a current copy of their shard, out of how many the spec asks for.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub members: String,
     /// The image that the cluster runs, or is rolling to.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub image: String,
     /// Selects the primaries' pods, one for each shard, for autoscalers.
     pub selector: String,
@@ -49,8 +51,10 @@ pub struct ShardStatus {
     /// The shard's number.
     pub shard: i32,
     /// The ranges of slots that it owns.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub slots: String,
-    /// Its primary, or empty while it has none.
+    /// Its primary, if it has one.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub primary: String,
     /// Its replicas that are in sync.
     pub replicas: Vec<String>,

@@ -15,6 +15,8 @@ pub fn scale(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
         demo.expect_shape(shards, shards * 2)?;
         writer.check(&format!("to {shards} shards"), Seamless)?;
     }
+    let log = kube.kubectl_in(kube.operator_namespace, &["logs", "deployment/redoubt-operator"])?;
+    ensure!(!log.contains("cannot write the status"), "{log}");
     demo.change(r#"{"replicasPerShard": 2}"#)?;
     demo.expect_shape(3, 9)?;
     writer.check("to two replicas", Seamless)?;
