@@ -102,7 +102,25 @@ impl Context {
         }
     }
 
+    /// A reply would land in the middle of the replica's stream.
+    #[cold]
+    fn dismiss_talking_replica(&mut self, reply_start: usize) {
+        let name = self.client.last_command.map_or("unknown", |command| &command.full_name);
+        let client = self.describe_client(&self.client);
+        tracing::warn!("Replica generated a reply to command '{name}', disconnecting it: {client}");
+        if let [b'-', error @ ..] = &self.reply.bytes[reply_start..] {
+            let error = Error::excerpt(error);
+            tracing::warn!(
+                "== CRITICAL == This master is sending an error to its replica: {error}"
+            );
+        }
+        self.client.flags |= ClientFlags::CLOSE_NOW;
+    }
+
     fn finish_unusual(&mut self, reply_start: usize) {
+        if self.client.kind == ClientKind::Replica && self.reply.bytes.len() > reply_start {
+            self.dismiss_talking_replica(reply_start);
+        }
         let client = &mut *self.client;
         let muted = client.flags.intersects(ClientFlags::REPLIES_OFF | ClientFlags::SKIP_REPLY);
         if muted || client.kind != ClientKind::Normal {
@@ -138,8 +156,12 @@ impl Context {
         if self.db.slotted {
             self.slot = self.slot_of_request(command, request, prepared)?;
         }
-        if self.client.must_be_obeyed() {
-            return Ok((command, Admission::Now));
+        match self.client.kind {
+            ClientKind::Primary | ClientKind::Replay => return Ok((command, Admission::Now)),
+            ClientKind::Replica if command.has(READ | WRITE | MAY_REPLICATE) => {
+                return Err(Error::new("Replica can't interact with the keyspace"));
+            }
+            ClientKind::Replica | ClientKind::Normal => {}
         }
         if !self.client.flags.contains(ClientFlags::AUTHENTICATED)
             && !command.has(NO_AUTH)
@@ -190,7 +212,7 @@ impl Context {
     }
 
     fn admit_guarded(&mut self, flags: Flags) -> Result<Admission> {
-        if let Some(running) = &self.scripts.running {
+        if let Some(running) = self.scripts.running.as_ref().filter(|_| !self.status.loading) {
             return if flags & BUSY_OK == 0 {
                 Err(running.busy_error())
             } else {
@@ -199,6 +221,16 @@ impl Context {
         }
         if self.status.loading && flags & LOADING_OK == 0 {
             return Err(Error::LOADING);
+        }
+        if self.scripts.is_running() {
+            // The AOF's own script is overdue. Only what changes nothing may run.
+            let is_harmless =
+                self.client.last_command.is_some_and(|command| command.full_name == "info");
+            return if is_harmless || flags & BUSY_OK != 0 {
+                Ok(Admission::Now)
+            } else {
+                Err(Error::LOADING)
+            };
         }
         self.is_out_of_memory = !self.make_room();
         if self.is_out_of_memory && flags & GROWS != 0 {
@@ -334,7 +366,7 @@ impl Context {
             let name =
                 self.client.last_command.map_or("an unknown command", |command| &command.full_name);
             tracing::warn!(
-                "Could not apply {name} from the primary or the AOF: {:?}",
+                "== CRITICAL == Could not apply {name} from the primary or the AOF: {:?}",
                 error.text()
             );
         }

@@ -187,7 +187,7 @@ impl Server {
             }
         }
         // Before requests, so that a server with little to load is ready for its first one.
-        let mut is_busy = self.node.drive_loading(&mut self.cx)?;
+        let mut is_busy = self.drive_loading()?;
         self.node.hear_cluster(&mut self.cx);
         if self.may_accept && !self.node.persistence.is_loading_briefly(&self.cx) {
             is_busy |= self.accept_some();

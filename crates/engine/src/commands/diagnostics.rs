@@ -28,6 +28,11 @@ pub static GROUP: Group = Group {
             ],
         ),
         Command::parent(
+            "module",
+            &[Command::new("list", 2, ADMIN | NO_SCRIPT, no_modules)
+                .doc("", "Returns an empty list: there are no modules.")],
+        ),
+        Command::parent(
             "memory",
             &[Command::new("usage", -3, READ, memory_usage)
                 .keys(&[key(2, Access::INSPECTS)])
@@ -49,6 +54,11 @@ fn lolwut(cx: &mut Context, mut args: Args) -> Result<()> {
         args.parse::<i64>()?;
     }
     cx.reply.verbatim(&format!("|_|_|_|\n|  _  |\n|_| |_|\nRedis ver. {}\n", crate::REDIS_VERSION));
+    Ok(())
+}
+
+fn no_modules(cx: &mut Context, _: Args) -> Result<()> {
+    cx.reply.array(0);
     Ok(())
 }
 

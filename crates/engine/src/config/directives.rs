@@ -173,6 +173,12 @@ directives! {
         "The port that a replica gives its primary.";
     "replica-refuse-empty-primary" replica_refuse_empty_primary: bool = "no", flag, LIVE,
         "A replica that has keys refuses a full sync from a primary that has restarted without its data.";
+"repl-diskless-sync" repl_diskless_sync: bool = "yes", flag, LIVE,
+        "Whether the next two apply. A full sync goes straight to the socket either way.";
+    "repl-diskless-sync-delay" repl_diskless_sync_delay: u32 = "0", integer(ANY_COUNT), LIVE,
+        "Seconds that a replica waits for its full sync to begin. Syncs overlap freely, so waiting gains nothing.";
+    "repl-diskless-sync-max-replicas" repl_diskless_sync_max_replicas: usize = "0", integer(0..=i32::MAX as usize), LIVE,
+        "That wait ends when this many replicas are waiting, unless it is 0.";
     "repl-backlog-size" repl_backlog_size: usize = "10mb", memory(1..=*ANY_SIZE.end()), LIVE,
         "How much of the stream is kept for replicas that reconnect.";
     "repl-backlog-ttl" repl_backlog_ttl: u32 = "3600", integer(ANY_COUNT), LIVE,

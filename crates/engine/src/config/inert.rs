@@ -14,7 +14,8 @@ const NO_FORK: &str = "There is no fork.";
 const SLICED: &str = "Expiry, eviction, table growth and loading always run in short slices.";
 const LAZY: &str = "Large values are always freed on another thread.";
 const ALLOCATOR: &str = "It tunes jemalloc, which is not used.";
-const DISKLESS: &str = "A full sync starts at once and never goes through a file, and links never delay small packets.";
+const DISKLESS: &str =
+    "A full sync never goes through a file, and links never delay small packets.";
 const FILES: &str = "Files are always checksummed, checked in full and synced as they grow, and an AOF's base is always an RDB.";
 const LAYOUT: &str = "It tunes a data structure that is not used.";
 const PROCESS: &str = "It concerns a part of Redis's process that has no counterpart.";
@@ -51,9 +52,6 @@ pub static INERT: &[Inert] = &[
     inert("rdb-del-sync-files", "no", DISKLESS),
     inert("repl-disable-tcp-nodelay", "no", DISKLESS),
     inert("repl-diskless-load", "swapdb", DISKLESS),
-    inert("repl-diskless-sync", "yes", DISKLESS),
-    inert("repl-diskless-sync-delay", "0", DISKLESS),
-    inert("repl-diskless-sync-max-replicas", "0", DISKLESS),
     inert("aof-rewrite-incremental-fsync", "yes", FILES),
     inert("aof-use-rdb-preamble", "yes", FILES),
     inert("rdb-save-incremental-fsync", "yes", FILES),

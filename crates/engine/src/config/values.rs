@@ -64,7 +64,8 @@ pub(super) fn words(value: &[u8]) -> Parsed<Vec<String>> {
 }
 
 pub(super) fn file_name(value: &[u8]) -> Parsed<String> {
-    let name = text(value)?;
+    let name = str::from_utf8(value).ok().filter(|name| !name.contains('\0'));
+    let name = String::from(name.ok_or("argument must be UTF-8 text")?);
     if matches!(&name[..], "" | "." | "..") || name.contains(['/', '\\']) {
         return Err("argument must be a name, not a path".into());
     }

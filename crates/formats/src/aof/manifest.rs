@@ -32,8 +32,10 @@ pub struct ManifestError {
 impl Manifest {
     pub fn parse(bytes: &[u8]) -> Result<Manifest, ManifestError> {
         let mut manifest = Manifest::default();
-        for (index, line) in text::lines(&text::normalise(bytes)).enumerate() {
-            if !line.starts_with(b"#") && !line.trim_ascii().is_empty() {
+        let text = text::normalise(bytes);
+        // A blank line before the end may be one that was lost.
+        for (index, line) in text::lines(text.trim_ascii_end()).enumerate() {
+            if !line.starts_with(b"#") && !text.trim_ascii().is_empty() {
                 manifest.add(line).map_err(|problem| ManifestError { line: index + 1, problem })?;
             }
         }

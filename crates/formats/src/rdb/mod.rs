@@ -47,7 +47,9 @@ pub enum Problem {
     Signature,
     #[error("cannot read RDB format {0}: REDIS0001 to REDIS0012 and VALKEY080 are supported")]
     Version(String),
-    #[error("wrong checksum: the file says {stored:016x} and its contents give {computed:016x}")]
+    #[error(
+        "wrong checksum (CRC error): the file says {stored:016x} and its contents give {computed:016x}"
+    )]
     Checksum { stored: u64, computed: u64 },
     #[error("damaged data: {0}")]
     Damaged(&'static str),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use redoubt_engine::command::prelude::*;
 use redoubt_engine::command::{Flags, PROTECTED};
 use redoubt_engine::commands::encoding_name;
+use redoubt_engine::{ClientFlags, ClientKind};
 use redoubt_formats::rdb;
 
 use super::digest::Digest;
@@ -47,6 +48,8 @@ pub static GROUP: Group = Group {
                 .doc("RESIZING 0|1", "Turns the shrinking of idle clients' buffers off or on."),
             Command::hosted("config-rewrite-force-all", 2, FLAGS, on_node!(rewrite_config_in_full))
                 .doc("", "Writes every directive to the configuration file."),
+            Command::hosted("aof-flush-sleep", 3, FLAGS, on_node!(delay_aof))
+                .doc("microseconds", "Waits before each write to the AOF."),
             Command::new("replicate", -3, FLAGS, replicate).doc(
                 "command [argument]...",
                 "Sends a command to the AOF and replicas without running it.",
@@ -61,6 +64,13 @@ pub static GROUP: Group = Group {
 };
 
 fn sleep(cx: &mut Context, mut args: Args) -> Result<()> {
+    // Tests kill a link and then sleep, to keep it down for that long.
+    for client in cx.clients.iter().filter(|client| client.flags.contains(ClientFlags::CLOSE_NOW)) {
+        if client.kind != ClientKind::Replay {
+            // SAFETY: the descriptor stays open until its client is gone.
+            unsafe { libc::shutdown(client.peer.descriptor, libc::SHUT_RDWR) };
+        }
+    }
     std::thread::sleep(Duration::try_from_secs_f64(args.parse()?).map_err(|_| Error::NOT_FLOAT)?);
     cx.reply.ok();
     Ok(())
@@ -220,6 +230,12 @@ fn halt_shrinking(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<(
 
 fn rewrite_config_in_full(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
     super::config::rewrite_file(node, cx, true)
+}
+
+fn delay_aof(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
+    node.persistence.aof.write_delay = Duration::from_micros(args.parse::<Count>()?.0 as u64);
+    cx.reply.ok();
+    Ok(())
 }
 
 fn replicate(cx: &mut Context, mut args: Args) -> Result<()> {

@@ -148,7 +148,10 @@ fn persistence(node: &Node, cx: &mut Context, section: &mut Section) {
     section.field("current_save_keys_processed", running.map_or(0, |export| export.keys_done));
     section.field("current_save_keys_total", running.map_or(0, |export| export.keys_total));
     section.field("rdb_changes_since_last_save", cx.stats.changes - rdb.saved_changes);
-    section.flag("rdb_bgsave_in_progress", running.is_some() || rdb.scheduled);
+    section.flag(
+        "rdb_bgsave_in_progress",
+        running.is_some() || rdb.scheduled || node.replication.is_sending_snapshot(),
+    );
     section.field("rdb_last_save_time", rdb.saved_at / 1000);
     section.health("rdb_last_bgsave_status", rdb.failure.is_none());
     section.field("rdb_last_bgsave_time_sec", seconds(rdb.last_duration_ms));

@@ -17,6 +17,7 @@ use tracing::info;
 use super::aof::{Folder, Replay};
 use super::{Counted, Draft, Import, Imported};
 use crate::background::Task;
+use crate::event_loop::Server;
 use crate::node::Node;
 use crate::process;
 
@@ -104,20 +105,8 @@ impl Node {
         Ok(())
     }
 
-    /// Does a slice of loading. Returns whether more is ready to do. An error stops the server.
-    pub fn drive_loading(&mut self, cx: &mut Context) -> Result<bool> {
-        let Some(mut loading) = self.persistence.loading.take() else { return Ok(false) };
-        let outcome = self.load_slice(cx, &mut loading);
-        if !matches!(outcome, Ok(true)) {
-            let is_busy = loading.base.is_none();
-            self.persistence.loading = Some(loading);
-            return outcome.map(|_| is_busy);
-        }
-        self.finish_loading(cx, loading).map(|()| false)
-    }
-
-    /// Returns whether all has been loaded.
-    fn load_slice(&mut self, cx: &mut Context, loading: &mut Loading) -> Result<bool> {
+    /// Takes in the RDB once it has been read. Returns whether there is none left to wait for.
+    fn take_base(&mut self, cx: &mut Context, loading: &mut Loading) -> Result<bool> {
         if let Some((path, task)) = &loading.base {
             let Some(result) = task.poll() else { return Ok(false) };
             let imported = result.with_context(|| unreadable(path))?;
@@ -132,11 +121,7 @@ impl Node {
             imported.install(cx);
             loading.base = None;
         }
-        let Some(replay) = &mut loading.replay else { return Ok(true) };
-        cx.effects.wanted = false;
-        let is_done = replay.run_slice(self, cx)?;
-        loading.resume_point = replay.resume_point;
-        Ok(is_done)
+        Ok(true)
     }
 
     fn finish_loading(&mut self, cx: &mut Context, loading: Loading) -> Result<()> {
@@ -184,6 +169,25 @@ impl Node {
         self.persistence.reloading_clients.push(cx.client.id);
         cx.wait_for_host();
         Ok(())
+    }
+}
+
+impl Server {
+    /// Does a slice of loading. Returns whether more is ready to do. An error stops the server.
+    pub fn drive_loading(&mut self) -> Result<bool> {
+        let Some(mut loading) = self.node.persistence.loading.take() else { return Ok(false) };
+        let mut is_done = self.node.take_base(&mut self.cx, &mut loading)?;
+        if is_done && let Some(replay) = &mut loading.replay {
+            self.cx.effects.wanted = false;
+            // An AOF from before Redis 7 can hold scripts.
+            is_done = self.hosting(|cx, host| replay.run_slice(host, cx))?;
+            self.end_busy(None);
+            loading.resume_point = replay.resume_point;
+        }
+        if is_done {
+            return self.node.finish_loading(&mut self.cx, loading).map(|()| false);
+        }
+        Ok(self.node.persistence.loading.insert(loading).base.is_none())
     }
 }
 

@@ -166,7 +166,10 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     if cx.client.kind != ClientKind::Normal {
         return Ok(());
     }
-    let asked = if args.is_empty() { None } else { Some((args.bytes()?, args.parse::<i64>()?)) };
+    let asked = args.bytes().ok().map(|id| Ok((id, args.parse::<i64>()?))).transpose();
+    let asked = asked.inspect_err(|_: &Error| {
+        info!("Replica {} asks for synchronization but with a wrong offset", cx.client.peer.address)
+    })?;
     let position = asked.and_then(|(id, next)| {
         Some(Position {
             id: HistoryId::parse(id)?,
@@ -207,6 +210,7 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
         is_legacy: asked.is_none(),
         outgoing: Vec::new(),
         progressed_at: cx.now(),
+        asked_at: cx.now(),
     };
     if let Some(position) = position.filter(|&position| replication.history.can_continue(position))
     {

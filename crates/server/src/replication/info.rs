@@ -23,6 +23,7 @@ pub(super) fn role(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
         reply.bulk(match state {
             LinkState::Down => "connect",
             LinkState::Connecting => "connecting",
+            LinkState::Handshake => "handshake",
             LinkState::Syncing => "sync",
             LinkState::Streaming => "connected",
         });

@@ -33,6 +33,7 @@ pub(super) struct Replica {
     pub outgoing: Vec<u8>,
     /// When the socket last took bytes, or had none to take.
     pub progressed_at: i64,
+    pub asked_at: i64,
 }
 
 pub(super) enum Phase {
@@ -226,6 +227,23 @@ impl Replication {
         }
     }
 
+    pub fn is_sending_snapshot(&self) -> bool {
+        self.replicas.iter().any(|replica| {
+            matches!(replica.phase, Phase::Syncing(Transfer { export: Some(_), .. }))
+        })
+    }
+
+    fn is_sync_delay_over(&self, cx: &Context) -> bool {
+        let mut waiting = self
+            .replicas
+            .iter()
+            .filter(|replica| matches!(replica.phase, Phase::WaitingForSnapshot));
+        let delay_ms = i64::from(cx.config.repl_diskless_sync_delay) * 1000;
+        !cx.config.repl_diskless_sync
+            || (1..=waiting.clone().count()).contains(&cx.config.repl_diskless_sync_max_replicas)
+            || waiting.any(|replica| !(0..delay_ms).contains(&(cx.now() - replica.asked_at)))
+    }
+
     /// Drops the replicas that are silent or too far behind.
     pub(super) fn review_replicas(&mut self, cx: &mut Context, traffic: &mut Traffic) {
         let (now, limit) = (cx.now(), cx.config.client_output_buffer_limit.replica);
@@ -333,9 +351,14 @@ impl Node {
     }
 
     /// Returns whether more is ready to do.
-    fn drive_full_sync(&mut self, cx: &mut Context, index: usize) -> io::Result<bool> {
+    fn drive_full_sync(
+        &mut self,
+        cx: &mut Context,
+        index: usize,
+        may_begin: bool,
+    ) -> io::Result<bool> {
         match &mut self.replication.replicas[index].phase {
-            Phase::WaitingForSnapshot if !self.persistence.is_loading() => {
+            Phase::WaitingForSnapshot if may_begin && !self.persistence.is_loading() => {
                 self.drain_effects(cx);
                 match self.begin_full_sync(cx, index) {
                     Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Ok(false),
@@ -360,10 +383,10 @@ impl Server {
     /// Returns whether more is ready to do.
     pub fn feed_replicas(&mut self) -> bool {
         let Server { node, cx, connections, .. } = self;
-        let mut is_busy = false;
+        let (mut is_busy, may_begin) = (false, node.replication.is_sync_delay_over(cx));
         for index in (0..node.replication.replicas.len()).rev() {
             let client = node.replication.replicas[index].client;
-            let outcome = node.drive_full_sync(cx, index).and_then(|is_walking| {
+            let outcome = node.drive_full_sync(cx, index, may_begin).and_then(|is_walking| {
                 let Replication { replicas, history, .. } = &mut node.replication;
                 let has_replies =
                     cx.clients.get(client).is_some_and(|state| !state.reply.bytes.is_empty());

@@ -47,6 +47,10 @@ pub(super) struct Shared {
 }
 
 impl Shared {
+    pub fn is_connected(&self) -> bool {
+        self.socket.lock().is_ok_and(|socket| socket.is_some())
+    }
+
     pub fn cancel(&self) {
         self.is_cancelled.store(true, Relaxed);
         if let Some(socket) = self.socket.lock().ok().and_then(|mut socket| socket.take()) {
@@ -81,7 +85,11 @@ impl Attempt {
                 if self.introduction.position.is_some_and(|ours| ours.id == position.id) {
                     self.import.distrust = None;
                 }
-                Outcome::Loaded(position, self.receive_snapshot(&mut source, &mut spool)?.into())
+                let imported =
+                    self.receive_snapshot(&mut source, &mut spool).inspect_err(|_| {
+                        info!("Full sync: Internal error in RDB transfer, so the old data stays")
+                    })?;
+                Outcome::Loaded(position, imported.into())
             }
         };
         spool.write_all(source.buffer())?;

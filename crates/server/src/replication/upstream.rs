@@ -26,6 +26,7 @@ const LONGEST_RETRY_MS: i64 = 1000;
 pub enum LinkState {
     Down,
     Connecting,
+    Handshake,
     /// A full sync is being received, or the stream that came with it is being applied.
     Syncing,
     Streaming,
@@ -90,6 +91,7 @@ impl Replication {
             Stage::Connecting(_, shared) if shared.is_transferring.load(Relaxed) => {
                 LinkState::Syncing
             }
+            Stage::Connecting(_, shared) if shared.is_connected() => LinkState::Handshake,
             Stage::Connecting(..) => LinkState::Connecting,
             Stage::Linked(link) if link.is_catching_up() => LinkState::Syncing,
             Stage::Linked(_) => LinkState::Streaming,

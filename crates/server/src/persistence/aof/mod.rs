@@ -50,6 +50,8 @@ pub struct Aof {
     barrier: Barrier,
     rewrite: Option<Rewrite>,
     pub stats: AofStats,
+    /// For tests.
+    pub write_delay: std::time::Duration,
 }
 
 #[derive(Default)]
@@ -241,6 +243,11 @@ impl Node {
 
     pub(super) fn drive_aof(&mut self, cx: &mut Context) -> bool {
         let aof = &mut self.persistence.aof;
+        if !aof.write_delay.is_zero()
+            && aof.log.as_ref().is_some_and(|log| !log.buffer().is_empty())
+        {
+            std::thread::sleep(aof.write_delay);
+        }
         if let Some(log) = &mut aof.log
             && cx.timed("aof-write", |cx| {
                 log.flush(cx.config.appendfsync, self.replication.offset(), cx.now())

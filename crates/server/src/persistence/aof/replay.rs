@@ -9,13 +9,12 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
-use redoubt_engine::{ClientId, ClientKind, Context, Error, Peer};
+use redoubt_engine::{ClientId, ClientKind, Context, Error, Host, Peer};
 use redoubt_formats::aof::{Ending, LogReader, Record, logged_len};
 use redoubt_replication::{HistoryId, Offset, Position};
 use tracing::warn;
 
 use super::Folder;
-use crate::node::Node;
 use crate::persistence::loading::unreadable;
 use crate::persistence::{Counted, Draft};
 
@@ -83,9 +82,9 @@ impl Replay {
     }
 
     /// Returns whether the last command has run.
-    pub fn run_slice(&mut self, node: &mut Node, cx: &mut Context) -> Result<bool> {
+    pub fn run_slice(&mut self, host: &mut dyn Host, cx: &mut Context) -> Result<bool> {
         cx.enter(self.client);
-        let outcome = self.run_commands(node, cx);
+        let outcome = self.run_commands(host, cx);
         cx.leave();
         if outcome.with_context(|| unreadable(&self.sources[0].path))? {
             cx.disconnect(self.client);
@@ -94,7 +93,7 @@ impl Replay {
         Ok(false)
     }
 
-    fn run_commands(&mut self, node: &mut Node, cx: &mut Context) -> Result<bool> {
+    fn run_commands(&mut self, host: &mut dyn Host, cx: &mut Context) -> Result<bool> {
         let started = cx.read_stopwatch();
         while let Some(source) = self.sources.front() {
             let reader = match &mut self.reader {
@@ -116,10 +115,13 @@ impl Replay {
                     let prepared = cx.prepare(request);
                     let name = || Error::excerpt(request.get(0).unwrap_or_default());
                     let Some(command) = prepared.command else {
-                        bail!("Unknown command '{}' at offset {offset}", name())
+                        bail!(
+                            "Unknown command '{}' reading the append only file, at offset {offset}",
+                            name()
+                        )
                     };
                     let errors = cx.stats.unexpected_errors;
-                    cx.execute(node, request, &prepared);
+                    cx.execute(host, request, &prepared);
                     // Later commands would land in the wrong database, or this one's data be dropped.
                     if cx.stats.unexpected_errors > errors
                         && (command.full_name == "select" || !command.accepts(request.len()))
