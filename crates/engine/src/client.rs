@@ -94,6 +94,8 @@ pub struct Client {
     pub(crate) held_pushes: Vec<u8>,
     /// Unparsed input, as the host last reported it.
     pub input_bytes: usize,
+    /// The rest of the buffer that holds it.
+    pub spare_input_bytes: usize,
     /// Output that the host has taken and not yet sent.
     pub output_bytes: usize,
     pub created: UnixMillis,
@@ -133,6 +135,7 @@ impl Client {
         let name_bytes = |name: &Vec<u8>| size_of::<Vec<u8>>() + name.len();
         size_of::<Client>()
             + self.input_bytes
+            + self.spare_input_bytes
             + self.queued_bytes()
             + self.reply.bytes.capacity()
             + self.output_bytes

@@ -233,6 +233,8 @@ impl Context {
             };
         }
         self.is_out_of_memory = !self.make_room();
+        // What was evicted just now happened before this command.
+        self.reply.bytes.append(&mut self.client.held_pushes);
         if self.is_out_of_memory && flags & GROWS != 0 {
             return Err(Error::OUT_OF_MEMORY);
         }

@@ -1,8 +1,8 @@
 //! Closing the largest clients when their buffers together pass `maxmemory-clients`.
 
-use redoubt_engine::{ClientFlags, ClientKind};
+use redoubt_engine::{Client, ClientFlags, ClientKind, Context};
 
-use crate::event_loop::Server;
+use crate::node::Node;
 
 /// A smaller limit would close the client that tries to raise it.
 const LEAST_LIMIT_BYTES: usize = 128 * 1024;
@@ -14,47 +14,51 @@ pub struct ClientEviction {
     last_limit: usize,
 }
 
-impl Server {
-    fn client_memory_limit(&self) -> usize {
-        self.cx.config.maxmemory_clients.bytes(self.cx.config.maxmemory)
-    }
+fn limit_bytes(cx: &Context) -> usize {
+    cx.config.maxmemory_clients.bytes(cx.config.maxmemory)
+}
 
+impl Node {
     #[inline]
-    pub fn evict_clients_if_grown(&mut self) {
-        if self.client_eviction.has_grown
-            || self.client_eviction.last_limit != self.client_memory_limit()
-        {
-            self.evict_clients();
+    pub fn evict_clients_if_grown(&mut self, cx: &mut Context) {
+        if self.client_eviction.has_grown || self.client_eviction.last_limit != limit_bytes(cx) {
+            self.evict_clients(cx);
         }
     }
 
-    pub fn evict_clients(&mut self) {
-        let last_limit = self.client_memory_limit();
+    pub fn evict_clients(&mut self, cx: &mut Context) {
+        let last_limit = limit_bytes(cx);
         self.client_eviction = ClientEviction { has_grown: false, last_limit };
         if last_limit == 0 {
             return;
         }
-        let limit = last_limit.max(LEAST_LIMIT_BYTES);
-        let clients = self.cx.clients.iter().filter(|client| {
+        let counts = |client: &&Client| {
             client.kind == ClientKind::Normal && !client.flags.contains(ClientFlags::CLOSE_NOW)
-        });
-        let mut sizes: Vec<_> = clients.map(|client| (client.memory_bytes(), client.id)).collect();
-        let mut total: usize = sizes.iter().map(|(bytes, _)| bytes).sum();
-        if total > limit {
+        };
+        let size = |client: &Client| {
+            let entered_output =
+                if client.id == cx.client.id { cx.reply.bytes.capacity() } else { 0 };
+            (client.memory_bytes() + entered_output, client.id)
+        };
+        let mut sizes: Vec<_> = cx.all_clients().filter(counts).map(size).collect();
+        let total: usize = sizes.iter().map(|(bytes, _)| bytes).sum();
+        let mut excess = total.saturating_sub(last_limit.max(LEAST_LIMIT_BYTES));
+        if excess > 0 {
             sizes.sort_unstable();
         }
-        while total > limit
+        while excess > 0
             && let Some((bytes, id)) = sizes.pop()
         {
-            let client = self.cx.clients.get(id);
-            if let Some(client) =
-                client.filter(|client| !client.flags.contains(ClientFlags::NO_EVICT))
-            {
-                tracing::warn!("Evicting client: {}", self.cx.describe_client(client));
-                self.node.traffic.evicted_clients += 1;
-                self.cx.kill(id);
-                total -= bytes;
-            }
+            cx.as_client(id, |cx| {
+                if !cx.client.flags.contains(ClientFlags::NO_EVICT) {
+                    tracing::warn!("Evicting client: {}", cx.describe_client(&cx.client));
+                    self.traffic.evicted_clients += 1;
+                    cx.client.flags |= ClientFlags::CLOSE_NOW;
+                    // They are freed at the turn's end, so no key need go for them.
+                    cx.status.uncounted_bytes += bytes;
+                    excess = excess.saturating_sub(bytes);
+                }
+            });
         }
     }
 }

@@ -1,6 +1,7 @@
 //! What the log says when the server dies of a fault of its own.
 
 use std::backtrace::Backtrace;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{mem, panic, ptr};
 
 use crate::VERSION;
@@ -9,6 +10,12 @@ const FAULTS: [i32; 5] = [libc::SIGABRT, libc::SIGBUS, libc::SIGFPE, libc::SIGIL
 /// Room to write the report in when the fault is that the stack is full.
 const SPARE_STACK_BYTES: usize = 256 * 1024;
 const REPORT_TIMEOUT_SECONDS: u32 = 10;
+
+static IS_WANTED: AtomicBool = AtomicBool::new(true);
+
+pub fn set_wanted(is_wanted: bool) {
+    IS_WANTED.store(is_wanted, Relaxed);
+}
 
 /// Call this on the data thread, once the log has started.
 pub fn report_faults() {
@@ -31,8 +38,10 @@ pub fn report_faults() {
 extern "C" fn report(signal: i32) {
     // SAFETY: this takes no pointers, and is safe in a signal handler.
     unsafe { libc::alarm(REPORT_TIMEOUT_SECONDS) };
-    tracing::error!("Redoubt {VERSION} crashed by signal {signal}. STACK TRACE:");
-    Backtrace::force_capture().to_string().lines().for_each(|line| tracing::error!("{line}"));
+    if IS_WANTED.load(Relaxed) {
+        tracing::error!("Redoubt {VERSION} crashed by signal {signal}. STACK TRACE:");
+        Backtrace::force_capture().to_string().lines().for_each(|line| tracing::error!("{line}"));
+    }
     // SAFETY: as above. The signal has its default action again, which ends the process.
     unsafe { libc::raise(signal) };
 }

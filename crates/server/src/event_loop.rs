@@ -18,7 +18,7 @@ use tracing::{debug, warn};
 
 use crate::background::Background;
 use crate::busy::Busy;
-use crate::client_eviction::ClientEviction;
+
 use crate::cluster::Member;
 use crate::net::{self, Connection, Connections, InputPool, Listeners, Socket, Tls};
 use crate::node::{Node, Traffic};
@@ -47,7 +47,7 @@ pub struct Server {
     /// Connections that may have input to read or to run.
     pub scheduled: VecDeque<ClientId>,
     pub busy: Busy,
-    pub client_eviction: ClientEviction,
+
     pub poll: Poll,
     pub may_accept: bool,
     signals: Signals,
@@ -91,6 +91,7 @@ impl Server {
             tls,
             oom_score: Default::default(),
             halted: Default::default(),
+            client_eviction: Default::default(),
             background,
             traffic: Traffic::default(),
             config_file,
@@ -113,7 +114,7 @@ impl Server {
             replies,
             scheduled,
             busy: Busy::default(),
-            client_eviction: ClientEviction::default(),
+
             poll,
             signals,
             may_have_signals: false,
@@ -212,7 +213,7 @@ impl Server {
         wake_at = wake_at.min(node.drive_cluster(cx)).min(node.drive_replication(cx));
         is_busy |= self.feed_replicas();
         self.send_replies();
-        self.evict_clients_if_grown();
+        self.node.evict_clients_if_grown(&mut self.cx);
         let (node, cx) = (&mut self.node, &mut self.cx);
         node.drive_shutdown(cx);
         cx.status.uncounted_bytes = node.replication.excess_bytes(cx)
@@ -245,7 +246,7 @@ impl Server {
         node.replication_chores(cx);
         node.migrate_targets.close_idle(cx.now());
         node.update_status(cx);
-        self.evict_clients();
+        node.evict_clients(cx);
         if self.chore_rounds.is_multiple_of(10) {
             self.review_connections();
         }

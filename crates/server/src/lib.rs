@@ -60,9 +60,8 @@ fn serve(mut settings: Settings) -> anyhow::Result<()> {
     config.dir = process::enter_directory(&config.dir)
         .with_context(|| format!("Cannot use dir {:?}", config.dir))?;
     log::start(config)?;
-    if config.crash_log_enabled {
-        crash::report_faults();
-    }
+    crash::set_wanted(config.crash_log_enabled);
+    crash::report_faults();
     let _pid_file = process::settle(config)?;
     tracing::info!(
         "Redoubt {VERSION} is starting. PID: {}, port: {}",

@@ -7,6 +7,7 @@ use redoubt_engine::{Admission, Context, Host, Result, Routing};
 use redoubt_replication::HistoryId;
 
 use crate::background::Background;
+use crate::client_eviction::ClientEviction;
 use crate::cluster::Member;
 use crate::commands::MigrateTargets;
 use crate::event_loop::Server;
@@ -26,6 +27,7 @@ pub struct Node {
     pub tls: Option<Tls>,
     pub oom_score: OomScore,
     pub halted: Halted,
+    pub client_eviction: ClientEviction,
     pub background: Background,
     pub traffic: Traffic,
     pub config_file: Option<PathBuf>,

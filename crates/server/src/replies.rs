@@ -35,6 +35,7 @@ pub fn check_hard_limit(node: &mut Node, cx: &mut Context, queued_bytes: usize) 
         note_overflow(node, cx, &cx.client);
         cx.client.flags |= ClientFlags::CLOSE_NOW;
     }
+    node.evict_clients(cx);
 }
 
 fn note_overflow(node: &mut Node, cx: &Context, client: &Client) {
@@ -95,7 +96,7 @@ impl Server {
         if output.is_empty() {
             return Ok(!client.flags.contains(ClientFlags::CLOSE_AFTER_REPLY));
         }
-        self.client_eviction.has_grown = true;
+        self.node.client_eviction.has_grown = true;
         if output.is_held(passed) {
             self.replies.held.insert(id);
         } else if written > 0 {

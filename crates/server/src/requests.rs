@@ -104,7 +104,7 @@ impl Server {
             }
         };
         connection.input.release(&mut self.pool);
-        let input_bytes = connection.input.len();
+        let (input_bytes, spare_bytes) = (connection.input.len(), connection.input.spare_bytes());
         if has_ended {
             connection.readable = false;
             self.finish_input(client);
@@ -116,8 +116,8 @@ impl Server {
         if input_bytes > LARGE_INPUT_BYTES
             && let Some(state) = self.cx.clients.get_mut(client)
         {
-            state.input_bytes = input_bytes;
-            self.evict_clients();
+            (state.input_bytes, state.spare_input_bytes) = (input_bytes, spare_bytes);
+            self.node.evict_clients(&mut self.cx);
         }
         input_bytes > 0
     }
@@ -221,6 +221,7 @@ impl Server {
         }
         if let Some(state) = self.cx.clients.get_mut(client) {
             state.input_bytes = unparsed_bytes;
+            state.spare_input_bytes = if unparsed_bytes > 0 { input.spare_bytes() } else { 0 };
         }
         Stop::NeedsInput
     }
@@ -263,11 +264,13 @@ impl Server {
                             &last.prepared,
                         );
                         input.start = last.end;
-                        crate::replies::check_hard_limit(
-                            &mut server.node,
-                            cx,
-                            connection.output.len(),
-                        );
+                        if cx.reply.bytes.len() > LARGE_REPLY_BYTES {
+                            crate::replies::check_hard_limit(
+                                &mut server.node,
+                                cx,
+                                connection.output.len(),
+                            );
+                        }
                     }
                     cx.leave();
                 });

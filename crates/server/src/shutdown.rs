@@ -119,7 +119,7 @@ impl Node {
         cx.pause(PauseReason::Shutdown, Paused::Writes, i64::MAX);
         self.begin_leaving_cluster(options.hands_over);
         self.drain_effects(cx);
-        if self.replication.lagging_replicas().next().is_some() {
+        if !options.now && self.replication.lagging_replicas().next().is_some() {
             self.replication.request_acknowledgements();
         }
     }

@@ -4,8 +4,8 @@ use redoubt_resp::Request;
 
 use super::keys::{Access, KeyPlaces};
 use super::{
-    ADMIN, BLOCKING, Category, Command, FAST, Flags, Group, LOADING_OK, PUBSUB, READ, STALE_OK,
-    WRITE,
+    ADMIN, BLOCKING, Category, Command, FAST, Flags, Group, LOADING_OK, NO_SCRIPT, PROTECTED,
+    PUBSUB, READ, STALE_OK, WRITE,
 };
 use crate::commands;
 
@@ -176,7 +176,12 @@ impl CommandTable {
         }
         commands.sort_by_key(|command| command.declared.name);
         for debug in commands.iter_mut().filter(|command| command.full_name == "debug") {
-            debug.subcommands.iter_mut().for_each(|subcommand| subcommand.stats_id = debug.id);
+            debug.flags |= ADMIN | NO_SCRIPT | LOADING_OK | STALE_OK | PROTECTED;
+            debug.categories |= Category::ADMIN | Category::DANGEROUS;
+            for subcommand in &mut debug.subcommands {
+                subcommand.stats_id = debug.id;
+                subcommand.flags |= PROTECTED;
+            }
         }
         CommandTable { buckets: index_by_name(&commands), commands, id_count: ids.start }
     }

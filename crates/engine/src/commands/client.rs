@@ -113,7 +113,7 @@ impl Context {
             client.subscriptions.each_ref().map(|names| names.len());
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={database} sub={channels} psub={patterns} \
-             ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={queued_bytes} \
+             ssub={shard_channels} multi={queued} watch={} qbuf={} qbuf-free={} argv-mem=0 multi-mem={queued_bytes} \
              rbs={} rbp=0 obl=0 oll=0 omem={} tot-mem={} events={} cmd={} user={} redir={} resp={} lib-name={} lib-ver={}",
             client.id.serial,
             client.peer.address,
@@ -125,6 +125,7 @@ impl Context {
             if flags.is_empty() { "N" } else { &flags },
             client.watched.len(),
             client.input_bytes,
+            client.spare_input_bytes,
             reply.bytes.capacity(),
             reply.bytes.len() + client.output_bytes,
             client.memory_bytes(),

@@ -116,7 +116,7 @@ directives! {
     "loglevel" loglevel: LogLevel = "notice", LogLevel::parse, LIVE,
         "`debug`, `verbose`, `notice`, `warning` or `nothing`.";
     "logfile" logfile: String = "", text, AT_START, "The log file, or nothing for standard output.";
-    "crash-log-enabled" crash_log_enabled: bool = "yes", flag, AT_START, "Log a stack trace if the server crashes.";
+    "crash-log-enabled" crash_log_enabled: bool = "yes", flag, LIVE, "Log a stack trace if the server crashes.";
     "databases" databases: usize = "16", integer(1..=1 << 20), AT_START, "How many databases there are. A cluster has one.";
     "shutdown-timeout" shutdown_timeout: u32 = "10", integer(ANY_COUNT), LIVE,
         "The most seconds that a shutdown waits for replicas to catch up.";

@@ -7,7 +7,7 @@ use redoubt_resp::number::DoubleText;
 use redoubt_resp::{OwnedRequest, Protocol};
 
 use super::run::Caller;
-use super::sandbox::{Library, Native, Raised, Shared, refuse};
+use super::sandbox::{Library, Native, PACKED_COUNT, Raised, Shared, refuse};
 use super::{Sha, convert, functions};
 use crate::REDIS_VERSION;
 use crate::effects::Audience;
@@ -56,6 +56,8 @@ pub(super) fn install(natives: &Library, shared: &Rc<Shared>) -> mlua::Result<()
 pub(super) enum Word {
     Text(Vec<u8>),
     Number(f64, DoubleText),
+    /// All the arguments of a call that has very many.
+    Packed(Vec<Word>),
     Other,
 }
 
@@ -63,11 +65,10 @@ pub(super) type Words = Variadic<Word>;
 
 impl FromLua for Word {
     fn from_lua(value: Value, _: &Lua) -> mlua::Result<Word> {
-        Ok(match (&value, super::libraries::as_number(&value)) {
-            (Value::String(text), _) => Word::Text(text.as_bytes().to_vec()),
-            (_, Some(number)) => Word::Number(number, DoubleText::new(number + 0.0)),
-            _ => Word::Other,
-        })
+        let Value::Table(table) = &value else { return Ok(Word::new(&value)) };
+        let Ok(count @ 1..) = table.raw_get::<u16>(PACKED_COUNT) else { return Ok(Word::Other) };
+        let words = (1..=count).map(|index| Ok(Word::new(&table.raw_get(index)?)));
+        words.collect::<mlua::Result<_>>().map(Word::Packed)
     }
 }
 
@@ -76,12 +77,20 @@ impl AsRef<[u8]> for Word {
         match self {
             Word::Text(bytes) => bytes,
             Word::Number(_, text) => text.as_bytes(),
-            Word::Other => b"",
+            Word::Packed(_) | Word::Other => b"",
         }
     }
 }
 
 impl Word {
+    fn new(value: &Value) -> Word {
+        match (value, super::libraries::as_number(value)) {
+            (Value::String(text), _) => Word::Text(text.as_bytes().to_vec()),
+            (_, Some(number)) => Word::Number(number, DoubleText::new(number + 0.0)),
+            _ => Word::Other,
+        }
+    }
+
     pub fn number(&self) -> Option<f64> {
         match self {
             Word::Number(number, _) => Some(*number),
@@ -96,10 +105,11 @@ fn with_caller<T>(act: impl FnOnce(&mut Caller) -> Native<T>) -> Native<T> {
 
 fn request(words: &Words) -> Native<OwnedRequest> {
     const MAX_REQUEST_BYTES: usize = i32::MAX as usize;
+    let words = if let [Word::Packed(all)] = &words[..] { &all[..] } else { &words[..] };
     if words.is_empty() {
         return refuse("Please specify at least one argument for this redis lib call");
     }
-    if words.iter().any(|word| matches!(word, Word::Other)) {
+    if words.iter().any(|word| matches!(word, Word::Packed(_) | Word::Other)) {
         return refuse("Lua redis lib command arguments must be strings or integers");
     }
     if words.iter().map(|word| word.as_ref().len()).sum::<usize>() > MAX_REQUEST_BYTES {

@@ -4,7 +4,7 @@
 //! registry, lists of any length cross as tables, and conversions stop at [`MAX_DEPTH`].
 
 use std::cell::{Cell, RefCell};
-use std::ffi::c_int;
+use std::ffi::{CStr, c_int};
 use std::rc::Rc;
 
 use mlua::chunk::ChunkMode;
@@ -20,6 +20,10 @@ use super::{api, libraries, run};
 pub(super) const MAX_DEPTH: usize = 1000;
 /// The most that one script may turn a table into, since tables can share their parts.
 pub(super) const MAX_OUTPUT_BYTES: usize = 1 << 30;
+/// More than this would not fit mlua's stack, so they are passed as one table, with their count
+/// under `PACKED_COUNT`.
+const MAX_LOOSE_ARGUMENTS: c_int = 7900;
+pub(super) const PACKED_COUNT: &CStr = c"packed arguments";
 const MAX_MEMORY_BYTES: usize = 2 << 30;
 const MAX_SOURCE_BYTES: usize = 512 << 20;
 const INSTRUCTIONS_PER_CHECK: u32 = 100_000;
@@ -232,7 +236,15 @@ unsafe extern "C-unwind" fn raise_second(state: *mut ffi::lua_State) -> c_int {
     // SAFETY: Lua gives a C function 20 free stack slots, of which this uses three. The frame holds
     // nothing to drop, so an error may jump over it.
     unsafe {
-        let argument_count = ffi::lua_gettop(state);
+        let mut argument_count = ffi::lua_gettop(state);
+        if argument_count > MAX_LOOSE_ARGUMENTS {
+            ffi::lua_createtable(state, argument_count, 1);
+            ffi::lua_insert(state, 1);
+            (1..=argument_count).rev().for_each(|index| ffi::lua_rawseti_(state, 1, index));
+            ffi::lua_pushinteger(state, argument_count.into());
+            ffi::lua_setfield(state, 1, PACKED_COUNT.as_ptr());
+            argument_count = 1;
+        }
         ffi::lua_pushvalue(state, ffi::lua_upvalueindex(1));
         ffi::lua_insert(state, 1);
         ffi::lua_call(state, argument_count, 2);

@@ -71,7 +71,7 @@ fn no_script_can_crash_the_server() {
         EVAL "local a = {}; a[1] = a; a[2] = a; return a" 0 => [-ERR reached lua stack limit -ERR reached lua stack limit]
         EVAL "return loadstring(string.dump(function() end)) == nil" 0 => 1
         EVAL "return load(function() collectgarbage() end) ~= nil" 0 => 1
-        EVAL "local t = {} for i = 1, 7990 do t[i] = 'm' .. i end return redis.call('sadd', 's', unpack(t))" 0 => 7990
+        EVAL "local t = {} for i = 1, 7999 do t[i] = 'm' .. i end return redis.call('sadd', 's', unpack(t))" 0 => 7999
         EVAL "return cmsgpack.unpack(('\\161a'):rep(9000))" 0 => -ERR ...
         EVAL "return cmsgpack.unpack('\\221\\255\\255\\255\\255')" 0 => -ERR ...
         EVAL "return bit.tohex(1, -2^31)" 0 => "00000001"

@@ -121,6 +121,7 @@ fn apply(
     old: &Config,
 ) -> std::result::Result<(), (&'static str, anyhow::Error)> {
     log::set_level(cx.config.loglevel);
+    crate::crash::set_wanted(cx.config.crash_log_enabled);
     if let Some(member) = &mut node.cluster {
         member.configure(&cx.config, node.tls.as_ref());
     }
@@ -129,7 +130,9 @@ fn apply(
         ("maxclients", new.maxclients > old.maxclients, check_client_limit),
         ("port", new.port != old.port, rebind),
         ("tls-port", new.tls_port != old.tls_port, rebind),
-        ("bind", new.bind != old.bind, rebind),
+        ("bind", new.bind != old.bind, |node, cx| {
+            node.listeners.rebind(&cx.config).context("Failed to bind to specified addresses")
+        }),
         ("tls-cluster", new.tls_cluster != old.tls_cluster, |_, cx| {
             ensure!(!cx.config.cluster_enabled, "a cluster node cannot change that while it runs");
             Ok(())
@@ -159,9 +162,7 @@ fn reload_tls(node: &mut Node, cx: &Context) -> anyhow::Result<()> {
 }
 
 fn rebind(node: &mut Node, cx: &mut Context) -> anyhow::Result<()> {
-    node.listeners
-        .rebind(&cx.config)
-        .context("Failed to bind to specified addresses. Unable to listen on this port")
+    node.listeners.rebind(&cx.config).context("Unable to listen on this port")
 }
 
 /// An AOF that is being written stays where it is, and a restart would not find it.

@@ -36,6 +36,10 @@ impl Input {
         self.end - self.start
     }
 
+    pub fn spare_bytes(&self) -> usize {
+        self.buffer.capacity() - self.len()
+    }
+
     /// Reads once. Returns how many bytes came, and whether they filled the room that there was.
     #[inline]
     pub fn fill(
@@ -61,8 +65,12 @@ impl Input {
                 (0, self.parsed - self.start, self.end - self.start);
         }
         if self.buffer.len() - self.end < BUFFER_BYTES / 2 {
-            // The vector's capacity doubles, but only what is about to be read into is touched.
-            self.buffer.resize(self.end + self.end.clamp(BUFFER_BYTES, MAX_READ_BYTES), 0);
+            let len = self.end + (self.end / 4).clamp(BUFFER_BYTES, MAX_READ_BYTES);
+            if len > self.buffer.capacity() {
+                self.buffer.reserve_exact(len.max(self.end + self.end / 4) - self.buffer.len());
+            }
+            // Only what is about to be read into is touched.
+            self.buffer.resize(len, 0);
         }
     }
 

@@ -24,7 +24,6 @@ pub struct Import {
     usage: Usage,
     now: UnixMillis,
     delay_per_key: Duration,
-    /// Leave out expired keys, unless the file is a point in a stream that replicas may go on from.
     pub drops_expired: bool,
     pub distrust: Option<Distrust>,
 }
@@ -44,6 +43,8 @@ pub struct Imported {
     pub stream_database: usize,
     pub empty_start: Option<HistoryId>,
     pub expired_keys: usize,
+    /// Those keys with their databases, if replicas may go on from this file and still have them.
+    pub unannounced: Vec<(usize, Vec<u8>)>,
     /// Where in the source the RDB ended.
     pub len: u64,
 }
@@ -82,6 +83,7 @@ impl Import {
             stream_database: 0,
             empty_start: None,
             expired_keys: 0,
+            unannounced: Vec::new(),
             len: 0,
         }
     }
@@ -184,11 +186,9 @@ impl Import {
     ) -> io::Result<()> {
         std::thread::sleep(self.delay_per_key);
         let expires_at = entry.expiry_ms.map(|deadline| deadline.min(i64::MAX as u64) as i64);
-        if self.drops_expired
-            && imported.position.is_none()
-            && expires_at.is_some_and(|deadline| deadline < self.now)
-        {
+        if self.drops_expired && expires_at.is_some_and(|deadline| deadline < self.now) {
             imported.expired_keys += 1;
+            imported.unannounced.extend(imported.position.map(|_| (entry.db, entry.key)));
             return Ok(());
         }
         let (stored, displaced) =

@@ -48,6 +48,7 @@ pub(super) struct Loading {
     replay: Option<Replay>,
     restored: Restored,
     resume_point: Option<(Position, usize)>,
+    expired: Vec<(usize, Vec<u8>)>,
 }
 
 impl Node {
@@ -69,8 +70,13 @@ impl Node {
     ) -> Result<()> {
         let mut import = Import::new(cx);
         let mut report = LoadReport { started_at: cx.now(), ..LoadReport::default() };
-        let mut loading =
-            Loading { base: None, replay: None, restored: Restored::Nothing, resume_point: None };
+        let mut loading = Loading {
+            base: None,
+            replay: None,
+            restored: Restored::Nothing,
+            resume_point: None,
+            expired: Vec::new(),
+        };
         let base_path = if let Some(folder) = aof {
             loading.restored = if folder.is_current() { Restored::Log } else { Restored::Snapshot };
             let replay =
@@ -109,7 +115,8 @@ impl Node {
     fn take_base(&mut self, cx: &mut Context, loading: &mut Loading) -> Result<bool> {
         if let Some((path, task)) = &loading.base {
             let Some(result) = task.poll() else { return Ok(false) };
-            let imported = result.with_context(|| unreadable(path))?;
+            let mut imported = result.with_context(|| unreadable(path))?;
+            loading.expired = std::mem::take(&mut imported.unannounced);
             self.persistence.report.keys_expired = imported.expired_keys;
             match &mut loading.replay {
                 Some(replay) => replay.skip_base(imported.len),
@@ -129,6 +136,11 @@ impl Node {
         self.persistence.rdb.saved_changes = cx.stats.changes;
         self.persistence.report.keys_loaded = cx.db.keyspace.key_count();
         self.replication.restore(cx, loading.resume_point, loading.restored);
+        cx.effects.wanted = self.replication.records_effects();
+        for (database, key) in &loading.expired {
+            cx.propagate_alone(*database, None, &[b"DEL", key]);
+        }
+        self.drain_effects(cx);
         if cx.config.appendonly {
             self.open_aof(cx, loading.replay.is_some())
                 .context("Cannot open the AOF for writing")?;

@@ -29,6 +29,9 @@ pub struct Replication {
     history: History,
     /// The database that this primary's stream has selected.
     selected: Option<usize>,
+    /// The database that was selected where this primary's history began. It counts if the former
+    /// history is taken up again before anything has been written.
+    inherited_database: usize,
     /// Where the last write ends. Heartbeats move the offset past it.
     last_write: Offset,
     replicas: Vec<Replica>,
@@ -57,6 +60,7 @@ impl Replication {
         Replication {
             history: History::new(HistoryId::random(&mut cx.random)),
             selected: None,
+            inherited_database: 0,
             last_write: Offset(0),
             replicas: Vec::new(),
             announcements: BTreeMap::new(),
@@ -115,7 +119,9 @@ impl Replication {
         let database = self
             .upstream
             .as_ref()
-            .map_or(self.selected.unwrap_or(0), |upstream| upstream.database(cx));
+            .map_or(self.selected.unwrap_or(self.inherited_database), |upstream| {
+                upstream.database(cx)
+            });
         self.history.position().map(|position| (position, database))
     }
 
@@ -134,7 +140,7 @@ impl Replication {
         let Some((position, database)) = point else { return };
         (self.history, self.last_write, self.selected) =
             (History::at(position), position.offset, None);
-        self.last_had_replicas_at = cx.now();
+        (self.last_had_replicas_at, self.inherited_database) = (cx.now(), database);
         match &mut self.upstream {
             Some(upstream) => upstream.stream_database = database,
             // Replicas may have gone further under the old id than the file did.

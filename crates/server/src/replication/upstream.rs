@@ -144,9 +144,8 @@ impl Node {
         self.drain_effects(cx);
         self.drop_link(cx);
         let replication = &mut self.replication;
-        if replication.upstream.take().is_none() {
-            return;
-        }
+        let Some(former) = replication.upstream.take() else { return };
+        replication.inherited_database = former.stream_database;
         info!("This server is now a primary");
         cx.config.replicaof = None;
         replication.history.branch(HistoryId::random(&mut cx.random));

@@ -178,3 +178,18 @@ fn writes_need_the_configured_number_of_replicas() {
     let _replica = replica_of(&primary, "--masterauth secret");
     eventually("a write was taken", || client.try_ask::<()>("SET k v").is_ok());
 }
+
+#[test]
+fn a_replica_that_was_briefly_a_primary_resumes_in_the_right_database() {
+    let primary = Server::start("");
+    let (replica, mut client) = (replica_of(&primary, ""), primary.client());
+    assert_converges(&primary, &replica);
+    client.run("SELECT 9");
+    client.run("SET before 1");
+    assert_converges(&primary, &replica);
+    replica.client().run("REPLICAOF NO ONE");
+    client.run("SET after 1");
+    replica.client().run(&format!("REPLICAOF 127.0.0.1 {}", primary.port.number));
+    assert_converges(&primary, &replica);
+    assert_eq!(syncs(&primary), ["1", "1"]);
+}
