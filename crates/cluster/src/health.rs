@@ -37,6 +37,13 @@ impl Cluster {
         self.health
     }
 
+    /// Whether this replica's primary has crashed within the node time-out. Noticing that early must
+    /// not end the replica's reads sooner than silence would have.
+    pub fn has_just_lost_primary(&self) -> bool {
+        let since = self.now.saturating_sub(self.settings.node_timeout_ms);
+        self.primary().is_some_and(|primary| primary.contact.refused && primary.heard_since(since))
+    }
+
     pub(crate) fn begin_rejoin(&mut self) {
         self.rejoin = Some(Rejoin { since: self.now });
         self.peers.values_mut().for_each(|node| node.contact.confirmed = false);

@@ -136,6 +136,12 @@ impl Member {
             }
             // What it has is not its shard's data.
             Health::Recovering => Err(DOWN),
+            _ if demand.accepts_replica
+                && !demand.writes
+                && self.protocol.has_just_lost_primary() =>
+            {
+                Ok(())
+            }
             _ if !config.cluster_allow_reads_when_down => Err(DOWN),
             _ if demand.writes => Err(DOWN_FOR_WRITES),
             _ => Ok(()),

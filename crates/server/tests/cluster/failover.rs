@@ -33,6 +33,19 @@ fn a_hung_primary_is_replaced_and_takes_no_write_when_it_wakes() {
 }
 
 #[test]
+fn a_replica_that_cannot_be_elected_goes_on_serving_reads_after_a_crash() {
+    let mut servers = form(1, "--cluster-replica-no-failover yes");
+    let (mut primary, mut replica) = (servers[2].client(), servers[3].client());
+    primary.run("SET foo kept");
+    assert_eq!(primary.ask::<u8>("WAIT 1 0"), 1);
+    servers[2].kill();
+    eventually("the shard was given up", || state(&servers[3], "cluster_state") == "fail");
+    replica.run("READONLY");
+    assert_eq!(replica.ask::<String>("GET foo"), "kept");
+    assert!(replica.error("SET foo 1").starts_with("CLUSTERDOWN"));
+}
+
+#[test]
 fn a_switchover_loses_no_write_and_shows_no_error() {
     let servers = form(1, "");
     let writer = Writer::start(&servers);
