@@ -54,6 +54,8 @@ pub struct Replication {
 pub enum Upstream {
     #[default]
     Down,
+    /// A full sync is under way, and the old data is still there.
+    Syncing,
     /// A full sync has discarded the old data, and the new is not whole yet.
     Loading,
     Streaming,

@@ -351,6 +351,7 @@ impl Cluster {
                 streaming: self.recovery.upstream == Upstream::Streaming,
                 standing: self.election.is_some(),
                 recovering: self.is_recovering(),
+                syncing: self.recovery.upstream == Upstream::Syncing,
             }),
         }
     }
@@ -399,6 +400,13 @@ impl Cluster {
         for node in audience {
             let (channel, payload) = (channel.to_vec(), payload.to_vec());
             self.send_to(node, Body::Publish { channel, payload, sharded });
+        }
+    }
+
+    /// DEBUG CLUSTERLINK KILL.
+    pub fn close_links(&mut self, is_chosen: impl Fn(&LinkInfo) -> bool) {
+        for info in self.link_infos().filter(is_chosen).collect::<Vec<_>>() {
+            self.close(info.link);
         }
     }
 

@@ -65,7 +65,7 @@ impl Cluster {
         }
         let had_copy = self.recovery.has_copy;
         match replication.upstream {
-            Upstream::Down => {}
+            Upstream::Down | Upstream::Syncing => {}
             Upstream::Loading => {
                 (self.recovery.has_copy, self.recovery.streamed_at) = (false, None)
             }
@@ -90,6 +90,15 @@ impl Cluster {
     /// Whether a replica, which may be this node, holds its shard's data.
     pub fn has_copy(&self, node: &Node) -> bool {
         if node.id == self.me.id { self.recovery.has_copy } else { node.has_copy() }
+    }
+
+    /// Whether clients should be sent to a replica, which may be this node, for reads.
+    pub fn is_readable(&self, node: &Node) -> bool {
+        let is_syncing = match node.id == self.me.id {
+            true => self.recovery.upstream == Upstream::Syncing,
+            false => node.traits.is_some_and(|traits| traits.syncing),
+        };
+        self.has_copy(node) && !is_syncing
     }
 
     /// Whether replicas may sync from this node. A new node that happens to have a dead primary's

@@ -163,8 +163,9 @@ impl<'a> Reader<'a> {
 
     fn traits(&mut self) -> Result<Option<Traits>> {
         let (mark, bits, run, sequence) = (self.array()?, self.u32()?, self.u32()?, self.u32()?);
-        let [has_copy, streaming, standing, recovering] = [1, 2, 4, 8].map(|bit| bits & bit != 0);
-        let traits = Traits { run, sequence, has_copy, streaming, standing, recovering };
+        let [has_copy, streaming, standing, recovering, syncing] =
+            [1, 2, 4, 8, 16].map(|bit| bits & bit != 0);
+        let traits = Traits { run, sequence, has_copy, streaming, standing, recovering, syncing };
         Ok((mark == MARK).then_some(traits))
     }
 

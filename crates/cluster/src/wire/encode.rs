@@ -127,7 +127,13 @@ impl Writer {
 
     fn traits(&mut self, traits: Traits) {
         self.bytes(MARK);
-        self.u32(bits([traits.has_copy, traits.streaming, traits.standing, traits.recovering]));
+        self.u32(bits([
+            traits.has_copy,
+            traits.streaming,
+            traits.standing,
+            traits.recovering,
+            traits.syncing,
+        ]));
         self.u32(traits.run);
         self.u32(traits.sequence);
     }

@@ -125,6 +125,8 @@ pub struct Traits {
     pub standing: bool,
     /// A primary that restarted, perhaps with less than its replicas have.
     pub recovering: bool,
+    /// A replica in a full sync. Whatever copy it still has is far behind.
+    pub syncing: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

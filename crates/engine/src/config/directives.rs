@@ -248,7 +248,7 @@ directives! {
         "Nodes must prove that they know this before their bus messages count.";
     "cluster-node-timeout" cluster_node_timeout: u64 = "15000", integer(1..=i32::MAX as u64), LIVE,
         "Milliseconds of silence after which a node is suspected.";
-    "cluster-announce-ip" cluster_announce_ip: String = "", host, LIVE, "The address that others are told to use.";
+    "cluster-announce-ip" cluster_announce_ip: String = "", short_host, LIVE, "The address that others are told to use.";
     "cluster-announce-hostname" cluster_announce_hostname: String = "", host, LIVE, "The name that others are told.";
     "cluster-announce-human-nodename" cluster_announce_human_nodename: String = "", host, LIVE,
         "A name for people, kept in every node's cluster config file.";

@@ -74,12 +74,23 @@ pub(super) fn file_name(value: &[u8]) -> Parsed<String> {
 
 /// A host name or an address, or nothing. It goes into replies and files unquoted.
 pub(super) fn host(value: &[u8]) -> Parsed<String> {
-    if value.len() > 255
-        || !value.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-.:_%".contains(byte))
-    {
+    if value.len() > 255 {
+        return Err("Hostnames must be less than 256 characters".into());
+    }
+    if !value.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-.:_%".contains(byte)) {
         return Err("Hostnames may only contain alphanumeric characters, hyphens or dots".into());
     }
     text(value)
+}
+
+/// A host that fits the cluster bus's field for an address.
+pub(super) fn short_host(value: &[u8]) -> Parsed<String> {
+    if value.len() > 45 {
+        return Err(
+            "it may have 45 characters; a longer name goes in cluster-announce-hostname".into()
+        );
+    }
+    host(value)
 }
 
 fn within<T: TryFrom<i128> + PartialOrd + Display>(

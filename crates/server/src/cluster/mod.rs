@@ -204,6 +204,7 @@ impl Node {
         let upstream = match self.replication.link_state() {
             _ if self.persistence.data_is_discarded => Upstream::Loading,
             Some(LinkState::Streaming) => Upstream::Streaming,
+            Some(LinkState::Syncing) => Upstream::Syncing,
             _ => Upstream::Down,
         };
         member

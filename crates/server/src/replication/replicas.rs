@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice, Seek, Write};
 use std::sync::mpsc::{self, Receiver, SyncSender, TryRecvError};
 
-use redoubt_engine::{ClientId, Context};
+use redoubt_engine::{ClientFlags, ClientId, Context};
 use redoubt_replication::frames::{self, Kind};
 use redoubt_replication::{Follower, History, HistoryId};
 use redoubt_store::allocator;
@@ -388,8 +388,11 @@ impl Server {
             let client = node.replication.replicas[index].client;
             let outcome = node.drive_full_sync(cx, index, may_begin).and_then(|is_walking| {
                 let Replication { replicas, history, .. } = &mut node.replication;
-                let has_replies =
-                    cx.clients.get(client).is_some_and(|state| !state.reply.bytes.is_empty());
+                let state = cx.clients.get(client);
+                if state.is_some_and(|state| state.flags.contains(ClientFlags::CLOSE_NOW)) {
+                    return Err(io::Error::other("it was killed"));
+                }
+                let has_replies = state.is_some_and(|state| !state.reply.bytes.is_empty());
                 // Replies from before PSYNC go first.
                 let Some(connection) =
                     connections.get(client).filter(|found| found.output.is_empty() && !has_replies)

@@ -3,51 +3,36 @@
 use std::net::IpAddr;
 
 use redoubt_cluster::{Address, Epoch, FailoverMode};
-use redoubt_engine::command::PROTECTED;
 use redoubt_engine::command::prelude::*;
 
-use super::{CHANGES, DISABLED, TELLS, answer, node_id, on_member};
+use super::{CHANGES, DISABLED, answer, node_id, on_member};
 use crate::cluster::{BUS_PORT_DISTANCE, Member};
 use crate::node::{Node, on_node};
 
 pub static GROUP: Group = Group {
     name: "cluster",
     category: Category::empty(),
-    commands: &[
-        Command::parent(
-            "cluster",
-            &[
-                Command::hosted("meet", -4, CHANGES, on_member!(meet))
-                    .doc("ip port [bus-port]", "Joins this node's cluster with another node's."),
-                Command::hosted("forget", 3, CHANGES, on_member!(forget))
-                    .doc("node-id", "Removes a node from the whole cluster."),
-                Command::hosted("replicate", 3, CHANGES, on_member!(replicate))
-                    .doc("node-id", "Makes this node a replica."),
-                Command::hosted("failover", -2, CHANGES, on_member!(failover))
-                    .doc("[FORCE|TAKEOVER]", "Makes this replica its shard's primary."),
-                Command::hosted("reset", -2, CHANGES, on_node!(reset)).doc(
-                    "[HARD|SOFT]",
-                    "Forgets all other nodes and slots. HARD also takes a new id.",
-                ),
-                Command::hosted("bumpepoch", 2, CHANGES, on_member!(bumpepoch))
-                    .doc("", "Gives this node the highest epoch."),
-                Command::hosted("set-config-epoch", 3, CHANGES, on_member!(set_config_epoch))
-                    .doc("epoch", "Sets the epoch of a new node."),
-                Command::hosted("saveconfig", 2, CHANGES, on_node!(saveconfig))
-                    .doc("", "Writes the cluster config file."),
-            ],
-        ),
-        Command::parent(
-            "debug",
-            &[Command::hosted(
-                "drop-cluster-packet-filter",
-                3,
-                ADMIN | NO_SCRIPT | TELLS | PROTECTED,
-                on_node!(drop_messages),
-            )
-            .doc("type", "Ignores bus messages of one type, or with -1 of none.")],
-        ),
-    ],
+    commands: &[Command::parent(
+        "cluster",
+        &[
+            Command::hosted("meet", -4, CHANGES, on_member!(meet))
+                .doc("ip port [bus-port]", "Joins this node's cluster with another node's."),
+            Command::hosted("forget", 3, CHANGES, on_member!(forget))
+                .doc("node-id", "Removes a node from the whole cluster."),
+            Command::hosted("replicate", 3, CHANGES, on_member!(replicate))
+                .doc("node-id", "Makes this node a replica."),
+            Command::hosted("failover", -2, CHANGES, on_member!(failover))
+                .doc("[FORCE|TAKEOVER]", "Makes this replica its shard's primary."),
+            Command::hosted("reset", -2, CHANGES, on_node!(reset))
+                .doc("[HARD|SOFT]", "Forgets all other nodes and slots. HARD also takes a new id."),
+            Command::hosted("bumpepoch", 2, CHANGES, on_member!(bumpepoch))
+                .doc("", "Gives this node the highest epoch."),
+            Command::hosted("set-config-epoch", 3, CHANGES, on_member!(set_config_epoch))
+                .doc("epoch", "Sets the epoch of a new node."),
+            Command::hosted("saveconfig", 2, CHANGES, on_node!(saveconfig))
+                .doc("", "Writes the cluster config file."),
+        ],
+    )],
 };
 
 fn port(text: &[u8], name: &str) -> Result<u16> {
@@ -131,13 +116,4 @@ fn saveconfig(node: &mut Node, cx: &mut Context, _: Args) -> Result<()> {
         }
         None => answer(cx, Ok(())),
     }
-}
-
-fn drop_messages(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
-    let kind = match args.parse::<i64>()? {
-        -1 => None,
-        kind => Some(u16::try_from(kind).map_err(|_| Error::NOT_INTEGER)?),
-    };
-    node.cluster.as_mut().ok_or(DISABLED)?.protocol.ignore_messages(kind);
-    answer(cx, Ok(()))
 }

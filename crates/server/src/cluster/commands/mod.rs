@@ -1,6 +1,7 @@
 //! CLUSTER, and the commands by which a client says how it wants to be routed.
 
 pub mod admin;
+pub mod debug;
 pub mod slots;
 pub mod topology;
 

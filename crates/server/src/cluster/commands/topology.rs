@@ -131,7 +131,7 @@ fn slots(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
     for node in protocol.nodes() {
         ranges.extend(node.slots.ranges().iter().map(|&range| (range, node)));
         if let Some(primary) =
-            node.primary().filter(|_| !node.has_failed() && protocol.has_copy(node))
+            node.primary().filter(|_| !node.has_failed() && protocol.is_readable(node))
         {
             readable.entry(primary).or_default().push(node);
         }
@@ -190,7 +190,7 @@ fn describe_in_shard(protocol: &Cluster, cx: &mut Context, node: &Node) {
     let (ip, endpoint) = whereabouts(protocol, cx, node);
     let health = if node.has_failed() {
         "fail"
-    } else if node.is_primary() || protocol.has_copy(node) {
+    } else if node.is_primary() || protocol.is_readable(node) {
         "online"
     } else {
         "loading"
