@@ -42,6 +42,23 @@ fn a_file_from_redis_is_read_whole_and_written_back() {
     assert_ne!(cluster.health(), Health::Ok);
 }
 
+/// The fixture is as a server of that version wrote it. It must never be changed.
+#[test]
+fn a_file_from_version_0_1_is_read_whole() {
+    let mut cluster = load(include_bytes!("fixtures/nodes-0.1.conf")).unwrap();
+    let me = cluster.myself();
+    assert_eq!(me.id.to_string(), "0168ca364cff343fe89c7508e7aa8a994e1e285c");
+    assert_eq!(me.shard.to_string(), "a678461e121c94a75ae4502b5846571085c290fd");
+    assert_eq!((me.slots.to_string().as_str(), me.epoch), ("0-99 200-5460", Epoch(1)));
+    assert_eq!((cluster.nodes().count(), cluster.current_epoch()), (4, Epoch(5)));
+    let ports = cluster
+        .replicas_of(me.id)
+        .chain(cluster.owner(150))
+        .chain(cluster.node(cluster.migrating()[&7]));
+    assert_eq!(ports.map(|node| node.address.port).collect::<Vec<_>>(), [8004, 8002, 8003]);
+    assert!(saved(&mut cluster).contains("forgotten 171f49bf67a62b8b08cf3d1b853651fa6561cbb8:1"));
+}
+
 #[test]
 fn a_file_saved_by_an_editor_reads_the_same() {
     let edited = format!("\u{feff}{}\r\n", expand(CONF).replace('\n', "\r\n"));

@@ -1,9 +1,10 @@
 //! `cargo xtask cluster`: Redoubt's cluster under Redis's tools, and mixed with Redis and Valkey.
 
+use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::peers::cluster::{self, Roamer, ask, settle, under_writes};
 use crate::peers::{Program, Server, installed, wait_until};
@@ -85,11 +86,12 @@ fn use_the_tools(redoubt: &Program) -> Result<()> {
 
 fn await_promotion(server: &Server) -> Result<()> {
     wait_until("a replica was promoted", || Ok(server.info("role")? == "master"))
+        .with_context(|| format!("{} said:\n{}", server.name, server.log()))
 }
 
 fn switch_one(heir: &Server, former: &Server) -> Result<()> {
     ask(heir, "CLUSTER FAILOVER")?;
-    await_promotion(heir)?;
+    await_promotion(heir).with_context(|| format!("its primary said:\n{}", former.log()))?;
     cluster::await_link(former)
 }
 
@@ -99,6 +101,34 @@ fn switch(heirs: &[Server], formers: &[Server]) -> Result<()> {
         switch_one(heir, former)?;
         settle(heirs.iter().chain(formers))?;
     }
+    Ok(())
+}
+
+/// Starts `reader` on a copy of a node's `nodes.conf`, and checks that it has become that node.
+fn read_config_of(writer: &Server, reader: &Program) -> Result<()> {
+    let dir = tempfile::tempdir()?;
+    // With the others' bus ports set to 0, the copy cannot disturb the cluster.
+    let saved = fs::read_to_string(writer.path("nodes.conf"))?;
+    let mut parts = saved.split('@');
+    let head = parts.next().unwrap_or_default().to_owned();
+    let apart = parts.fold(head, |text, part| {
+        text + "@0" + part.trim_start_matches(|c: char| c.is_ascii_digit())
+    });
+    fs::write(dir.path().join("nodes.conf"), apart)?;
+    let copy = Server::start_cluster_node_in(dir, reader)?;
+    let summary = |server| -> Result<_> {
+        let info = ask(server, "CLUSTER INFO")?;
+        let is_lasting = |line: &&str| {
+            ["assigned", "known", "size", "my_epoch"].iter().any(|name| line.contains(name))
+        };
+        Ok((ask(server, "CLUSTER MYID")?, info.lines().filter(is_lasting).collect::<String>()))
+    };
+    ensure!(
+        summary(&copy)? == summary(writer)?,
+        "{} misread the nodes.conf of {}",
+        reader.name,
+        writer.name
+    );
     Ok(())
 }
 
@@ -144,13 +174,17 @@ fn move_in_and_out(redoubt: &Program, peer: &Program) -> Result<()> {
         );
     }
 
+    for (writer, reader) in [(&ours[1], peer), (&theirs[0], redoubt)] {
+        read_config_of(writer, reader)?;
+    }
+
     drop(theirs.remove(2));
     await_promotion(&ours[2])?;
     drop(ours.remove(1));
     await_promotion(&theirs[1])?;
     wait_until("the cluster served again", || Ok(writes[0].check(port).is_ok()))?;
     println!(
-        "{}: messages crossed, and each kind replaced a killed primary of the other",
+        "{}: messages crossed, nodes.conf was read both ways, and each kind replaced a killed primary of the other",
         peer.name
     );
     Ok(())

@@ -50,8 +50,12 @@ impl Server {
     }
 
     pub fn start_cluster_node(program: &Program) -> Result<Self> {
+        Server::start_cluster_node_in(tempfile::tempdir()?, program)
+    }
+
+    pub fn start_cluster_node_in(dir: TempDir, program: &Program) -> Result<Self> {
         let options = ["--cluster-enabled", "yes", "--cluster-port", &free_port()?.to_string()];
-        Server::start_in(tempfile::tempdir()?, program, &options)
+        Server::start_in(dir, program, &options)
     }
 
     pub fn start_in(dir: TempDir, program: &Program, options: &[&str]) -> Result<Self> {
