@@ -12,6 +12,8 @@ const SMALL_CLUSTER: usize = 16;
 #[derive(Default)]
 pub(crate) struct Announcement {
     due: bool,
+    /// There is news for this node's own shard only.
+    due_in_shard: bool,
     /// Nodes that we introduced, of which the others may know nothing.
     newcomers: Vec<NodeId>,
     /// Nodes whose liveness has changed, so that old reports about them must be replaced.
@@ -28,6 +30,11 @@ impl Announcement {
 impl Cluster {
     pub(crate) fn announce(&mut self) {
         self.announcement.due = true;
+        self.unreviewed = true;
+    }
+
+    pub(crate) fn announce_in_shard(&mut self) {
+        self.announcement.due_in_shard = true;
         self.unreviewed = true;
     }
 
@@ -49,6 +56,11 @@ impl Cluster {
             // A large cluster gathers its changes, since each announcement costs a message per node.
             let gap = if self.is_small() { 0 } else { self.peers.len() as Millis / 4 };
             self.announcement = Announcement { not_before: now + gap, ..Announcement::default() };
+        } else if std::mem::take(&mut self.announcement.due_in_shard) {
+            let leader = self.shard_leader().id;
+            for node in self.peer_ids(|node| node.primary().unwrap_or(node.id) == leader) {
+                self.tell(node);
+            }
         }
         let interval =
             (100 * self.peers.len() as Millis).max(500).min(self.settings.node_timeout_ms / 2);

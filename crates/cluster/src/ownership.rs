@@ -57,8 +57,14 @@ impl Cluster {
             }
         }
         self.changed();
-        if before != self.shard_leader().slots {
+        if before == self.shard_leader().slots {
+            return;
+        }
+        // A slot's new owner tells everyone else.
+        if self.me.is_primary() && owner.is_none_or(|owner| owner == self.me.id) {
             self.announce();
+        } else {
+            self.announce_in_shard();
         }
     }
 

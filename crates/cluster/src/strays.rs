@@ -88,7 +88,8 @@ impl Cluster {
     pub fn slots_dropped(&mut self, slots: &SlotSet) {
         self.strays.dropping = self.strays.dropping.without(slots);
         self.strays.slots = self.strays.slots.without(slots);
-        self.changed_myself();
+        self.changed();
+        self.announce_in_shard();
     }
 
     pub(crate) fn review_strays(&mut self) {
