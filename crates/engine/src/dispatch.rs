@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use redoubt_resp::{Request, words};
-use redoubt_store::{Key, slot_of};
+use redoubt_store::slot_of;
 
 use crate::acl::Place;
 use crate::command::keys::Access;
@@ -14,15 +14,9 @@ use crate::command::{
 use crate::config::OnBadEffect;
 use crate::redaction::shown_words;
 use crate::{
-    Admission, Args, ClientFlags, ClientKind, Context, Error, Host, Paused, Result, Role, Routing,
+    Admission, Args, ClientFlags, ClientKind, Context, Error, Host, Paused, Prepared, Result, Role,
+    Routing,
 };
-
-/// A request's command and first key, worked out ahead so that a batch can be prefetched.
-#[derive(Clone, Copy, Default)]
-pub struct Prepared {
-    pub command: Option<&'static Registered>,
-    first_key: Option<(usize, Key<'static>)>,
-}
 
 /// What the running command has done, which decides its effect.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,30 +35,6 @@ const ONE_SHOT: ClientFlags = ClientFlags::REPLIES_OFF
     .union(ClientFlags::CACHING);
 
 impl Context {
-    #[inline]
-    pub fn prepare(&self, request: Request) -> Prepared {
-        let command = self.commands.resolve(request);
-        let index = command.and_then(|command| command.first_key);
-        let first_key =
-            index.and_then(|index| Some((index, self.db.key(request.get(index)?).detach())));
-        Prepared { command, first_key }
-    }
-
-    /// Starts loading the bucket of a request's key. Do this for a whole batch, then `prefetch_entry`.
-    #[inline]
-    pub fn prefetch_bucket(&self, database: usize, prepared: &Prepared) {
-        if let Some((_, key)) = prepared.first_key {
-            self.db.keyspace[database].prefetch_bucket(key);
-        }
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, database: usize, prepared: &Prepared) {
-        if let Some((_, key)) = prepared.first_key {
-            self.db.keyspace[database].prefetch_entry(key);
-        }
-    }
-
     /// Handles a request of the entered client, which must be ready.
     #[inline]
     pub fn execute(&mut self, host: &mut dyn Host, request: Request, prepared: &Prepared) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::time::Duration;
 
-use crate::resource::Spec;
+use crate::resource::{Scalar, Spec};
 
 pub type Config = BTreeMap<String, String>;
 
@@ -15,6 +15,9 @@ const DEFAULT_NODE_TIMEOUT_MS: u64 = 5000;
 
 /// The rest of the memory limit is for buffers and for what the allocator holds back.
 const MAXMEMORY_PERCENT_OF_LIMIT: u128 = 75;
+
+/// One thread runs all commands, and cannot keep more than these busy.
+const MAX_IO_THREADS: u64 = 8;
 
 /// Why a user may not set this directive, if the operator owns it.
 pub fn owned(name: &str) -> Option<&'static str> {
@@ -71,6 +74,10 @@ pub fn for_spec(spec: &Spec) -> Config {
         "maxmemory",
         &(u128::from(limit.unwrap_or(0)) * MAXMEMORY_PERCENT_OF_LIMIT / 100).to_string(),
     );
+    let cpus = [&spec.resources.limits, &spec.resources.requests].map(|amounts| amounts.get("cpu"));
+    if let Some(cpus @ 2..) = cpus.into_iter().flatten().next().and_then(Scalar::whole_quantity) {
+        set("io-threads", &cpus.min(MAX_IO_THREADS).to_string());
+    }
     for (name, value) in &spec.config {
         set(name, &value.to_string());
     }
@@ -151,6 +158,17 @@ mod tests {
             config(json!({"resources": resources, "config": {"MaxMemory": "1mb"}}))["maxmemory"],
             "1mb"
         );
+    }
+
+    #[test]
+    fn io_threads_follow_the_whole_cpus_of_the_limit_or_else_the_request() {
+        let threads = |resources| {
+            for_spec(&Spec::parse(json!({"resources": resources})).unwrap()).remove("io-threads")
+        };
+        assert_eq!(threads(json!({})), None);
+        assert_eq!(threads(json!({"limits": {"cpu": "1500m"}})), None);
+        assert_eq!(threads(json!({"requests": {"cpu": "3000m"}})).unwrap(), "3");
+        assert_eq!(threads(json!({"requests": {"cpu": 2}, "limits": {"cpu": 32}})).unwrap(), "8");
     }
 
     #[test]

@@ -10,7 +10,7 @@ use mio::Events;
 use redoubt_engine::{Admission, ClientId, Context, Host, Result, Routing};
 
 use crate::event_loop::Server;
-use crate::process;
+use crate::stopwatch;
 
 #[derive(Default)]
 pub struct Busy {
@@ -27,7 +27,7 @@ impl Server {
     #[inline]
     pub fn hosting<T>(&mut self, call: impl FnOnce(&mut Context, &mut Server) -> T) -> T {
         let stand_in = self.busy.stand_in.take().unwrap_or_else(|| {
-            Box::new(Context::new(Default::default(), self.cx.commands, 0, process::stopwatch))
+            Box::new(Context::new(Default::default(), self.cx.commands, 0, stopwatch::read))
         });
         let mut cx = std::mem::replace(&mut self.cx, stand_in);
         let result = call(&mut cx, self);
@@ -57,11 +57,13 @@ impl Server {
         if self.poll.poll(&mut events, Some(Duration::ZERO)).is_ok() {
             events.iter().for_each(|event| self.note(event));
         }
+        self.hear_io_threads();
         if self.may_accept {
             self.accept_some();
         }
         self.serve_scheduled();
         self.send_replies();
+        self.io_threads.wake();
     }
 }
 

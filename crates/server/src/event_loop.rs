@@ -18,9 +18,10 @@ use tracing::{debug, warn};
 
 use crate::background::Background;
 use crate::busy::Busy;
-
 use crate::cluster::Member;
-use crate::net::{self, Connection, Connections, InputPool, Listeners, Socket, Tls};
+use crate::net::{
+    self, Connection, Connections, InputPool, IoThreads, Listeners, Socket, Tls, Transport,
+};
 use crate::node::{Node, Traffic};
 use crate::persistence::Persistence;
 use crate::replication::Replication;
@@ -28,7 +29,7 @@ use crate::replies::Replies;
 use crate::requests::Batch;
 use crate::settings::Settings;
 use crate::shutdown::Shutdown;
-use crate::{commands, process};
+use crate::{commands, process, stopwatch};
 
 const CHORES_INTERVAL_MS: i64 = 100;
 const ACCEPTS_PER_TURN: usize = 64;
@@ -47,7 +48,7 @@ pub struct Server {
     /// Connections that may have input to read or to run.
     pub scheduled: VecDeque<ClientId>,
     pub busy: Busy,
-
+    pub io_threads: IoThreads,
     pub poll: Poll,
     pub may_accept: bool,
     signals: Signals,
@@ -66,7 +67,7 @@ impl Server {
         let listeners = Listeners::open(&config, poll.registry().try_clone()?)?;
         let seed = getrandom::u64()
             .map_err(|error| anyhow::anyhow!("There is no random source: {error}"))?;
-        let mut cx = Box::new(Context::new(config, commands, seed, process::stopwatch));
+        let mut cx = Box::new(Context::new(config, commands, seed, stopwatch::read));
         let users =
             if cx.config.aclfile.is_empty() { users } else { commands::read_acl_file(&cx)? };
         cx.replace_users(users);
@@ -81,6 +82,7 @@ impl Server {
             )?)),
             false => None,
         };
+        let io_threads = IoThreads::start(&cx, &background)?;
         let mut node = Node {
             persistence: Persistence::new(&cx),
             replication: Replication::new(&mut cx),
@@ -90,6 +92,7 @@ impl Server {
             listeners,
             tls,
             oom_score: Default::default(),
+            footprint: Default::default(),
             halted: Default::default(),
             client_eviction: Default::default(),
             background,
@@ -114,7 +117,7 @@ impl Server {
             replies,
             scheduled,
             busy: Busy::default(),
-
+            io_threads,
             poll,
             signals,
             may_have_signals: false,
@@ -138,8 +141,11 @@ impl Server {
                 _ => self.cx.set_time(process::unix_nanos()),
             }
             events.iter().for_each(|event| self.note(event));
+            self.hear_io_threads();
             wake_at = self.turn()?;
+            self.io_threads.wake();
         }
+        self.io_threads.stop();
         Ok(())
     }
 
@@ -156,17 +162,36 @@ impl Server {
             }
             Token(index) => {
                 let Some(connection) = self.connections.at(index) else { return };
-                let client = connection.client;
-                if !connection.output.is_empty() {
-                    self.cx.clients.notify(client);
-                }
                 connection.writable |= event.is_writable();
-                connection.hung_up |= event.is_read_closed() || event.is_error();
-                connection.readable |= event.is_readable() || connection.hung_up;
-                if connection.readable {
-                    self.schedule(client);
-                }
+                let client = connection.client;
+                self.stir(client, event.is_readable(), event.is_read_closed() || event.is_error());
             }
+        }
+    }
+
+    #[inline]
+    pub fn hear_io_threads(&mut self) {
+        if self.io_threads.is_empty() {
+            return;
+        }
+        for notice in self.io_threads.take_notices() {
+            if let Some(connection) = self.connections.get(notice.client) {
+                connection.writable = true;
+                self.stir(notice.client, notice.is_readable, notice.has_hung_up);
+            }
+        }
+    }
+
+    #[inline]
+    fn stir(&mut self, client: ClientId, is_readable: bool, has_hung_up: bool) {
+        let Some(connection) = self.connections.get(client) else { return };
+        if !connection.output.is_empty() {
+            self.cx.clients.notify(client);
+        }
+        connection.hung_up |= has_hung_up;
+        connection.readable |= is_readable || connection.hung_up;
+        if connection.readable {
+            self.schedule(client);
         }
     }
 
@@ -211,6 +236,7 @@ impl Server {
         node.drain_effects(cx);
         is_busy |= node.drive_persistence(cx);
         wake_at = wake_at.min(node.drive_cluster(cx)).min(node.drive_replication(cx));
+        wake_at = wake_at.min(node.footprint.drive(cx, &node.background));
         is_busy |= self.feed_replicas();
         self.send_replies();
         self.node.evict_clients_if_grown(&mut self.cx);
@@ -235,6 +261,7 @@ impl Server {
             return;
         }
         self.chore_rounds += 1;
+        stopwatch::calibrate();
         // Accepting may have failed for want of descriptors, and no new event will say so.
         self.may_accept = true;
         let (node, cx) = (&mut self.node, &mut self.cx);
@@ -295,10 +322,15 @@ impl Server {
     pub fn add_connection(&mut self, mut socket: Socket, kind: ClientKind) -> io::Result<ClientId> {
         socket.tune(self.cx.config.tcp_keepalive)?;
         let client = self.cx.connect(kind, socket.peer()?);
-        socket
-            .register(self.poll.registry(), Token(client.index))
-            .inspect_err(|_| self.cx.disconnect(client))?;
-        self.connections.insert(Connection::new(client, socket));
+        let transport = if kind == ClientKind::Normal && !self.io_threads.is_empty() {
+            Transport::Remote(self.io_threads.hand_over(client, socket).into())
+        } else {
+            socket
+                .register(self.poll.registry(), Token(client.index))
+                .inspect_err(|_| self.cx.disconnect(client))?;
+            Transport::Direct(socket)
+        };
+        self.connections.insert(Connection::new(client, transport));
         Ok(client)
     }
 

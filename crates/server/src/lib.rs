@@ -1,6 +1,7 @@
 //! A node: the engine and the protocols, driven with sockets, files and timers.
 //!
-//! One thread owns the data and runs [`event_loop`]. Other threads only encode, load, sync and free.
+//! One thread owns the data and runs [`event_loop`]. Other threads only move bytes, encode, load, sync
+//! and free.
 
 mod background;
 mod busy;
@@ -10,6 +11,7 @@ mod cluster;
 mod commands;
 mod crash;
 mod event_loop;
+mod footprint;
 mod log;
 mod net;
 mod node;
@@ -22,6 +24,7 @@ mod replies;
 mod requests;
 mod settings;
 mod shutdown;
+mod stopwatch;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

@@ -11,6 +11,7 @@ use crate::client_eviction::ClientEviction;
 use crate::cluster::Member;
 use crate::commands::MigrateTargets;
 use crate::event_loop::Server;
+use crate::footprint::Footprint;
 use crate::net::{Listeners, Tls};
 use crate::oom_score::OomScore;
 use crate::persistence::Persistence;
@@ -26,6 +27,7 @@ pub struct Node {
     pub listeners: Listeners,
     pub tls: Option<Tls>,
     pub oom_score: OomScore,
+    pub footprint: Footprint,
     pub halted: Halted,
     pub client_eviction: ClientEviction,
     pub background: Background,

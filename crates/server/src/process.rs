@@ -95,16 +95,33 @@ pub fn unix_nanos() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64
 }
 
-pub fn stopwatch() -> u64 {
+pub fn uptime_nanos() -> u64 {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
     START.elapsed().as_nanos() as u64
 }
 
 pub fn resident_bytes() -> usize {
+    resident_and_shared_bytes()[0]
+}
+
+/// Resident memory that no file backs.
+pub fn anonymous_bytes() -> usize {
+    let [resident, shared] = resident_and_shared_bytes();
+    resident.saturating_sub(shared)
+}
+
+fn resident_and_shared_bytes() -> [usize; 2] {
     let fields = fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    let pages: usize = fields.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0);
     // SAFETY: sysconf only reads a constant of the system.
-    pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize
+    let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    let pages = |index| fields.split(' ').nth(index)?.parse::<usize>().ok();
+    [1, 2].map(|index| pages(index).unwrap_or(0) * page_bytes)
+}
+
+/// Pages that are already huge stay so.
+pub fn allow_huge_pages(is_allowed: bool) {
+    // SAFETY: it only sets a flag of the process.
+    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, libc::c_ulong::from(!is_allowed), 0, 0, 0) };
 }
 
 pub fn system_memory_bytes() -> usize {

@@ -7,14 +7,13 @@ use std::io;
 use std::ops::Range;
 
 use redoubt_engine::command::RUNS_SCRIPTS;
-use redoubt_engine::{ClientFlags, ClientId, ClientKind, Context, Error, Prepared};
+use redoubt_engine::{BATCH_LEN, ClientFlags, ClientId, ClientKind, Context, Error, Prepared};
 use redoubt_resp::{Limits, OwnedRequest, Parsed, Parser, ProtocolError, Request, Span};
 use tracing::{debug, warn};
 
 use crate::event_loop::Server;
+use crate::net::Ahead;
 
-/// Enough to keep the memory system busy, and few enough that nothing leaves the cache unused.
-const BATCH_LEN: usize = 32;
 /// Offsets into the input have 32 bits.
 const MAX_INPUT_BYTES: usize = 3 << 30;
 const MAX_UNAUTHENTICATED_INPUT_BYTES: usize = 1 << 20;
@@ -86,7 +85,12 @@ impl Server {
         let outcome = if let Some(link) = self.node.replication.link_of(client) {
             link.read(connection, &mut self.pool, &mut self.node.traffic, self.cx.now())
         } else if connection.readable {
-            connection.input.fill(&mut connection.socket, &mut self.pool)
+            let continues_request = !connection.input.bytes().is_empty();
+            let outcome = connection.input.fill(&mut connection.socket, &mut self.pool);
+            if let Some(ahead) = connection.socket.ahead().filter(|_| continues_request) {
+                ahead.clear();
+            }
+            outcome
         } else {
             return connection.input.len() > 0;
         };
@@ -156,9 +160,11 @@ impl Server {
             return Stop::NeedsInput;
         };
         let (cx, batch, input) = (&self.cx, &mut self.batch, &mut connection.input);
+        let mut ahead = connection.socket.ahead();
         let (limits, max_input_bytes) = match state.kind {
             ClientKind::Primary => (Limits::WIDEST, MAX_INPUT_BYTES),
             _ if is_stranger(cx, state.flags) => {
+                ahead.take().into_iter().for_each(Ahead::clear);
                 (Limits::UNAUTHENTICATED, MAX_UNAUTHENTICATED_INPUT_BYTES)
             }
             _ => {
@@ -175,12 +181,14 @@ impl Server {
                 return Stop::BatchIsFull;
             }
             let first_span = batch.spans.len();
-            let (words, end) = match connection.parser.parse(
-                input.bytes(),
-                input.parsed,
-                limits,
-                &mut batch.spans,
-            ) {
+            let known = ahead.as_mut().and_then(|ahead| ahead.take(input.parsed, &mut batch.spans));
+            let parsed = match known {
+                Some((_, end)) => Ok(Parsed::Array { end }),
+                None => {
+                    connection.parser.parse(input.bytes(), input.parsed, limits, &mut batch.spans)
+                }
+            };
+            let (words, end) = match parsed {
                 Ok(Parsed::Array { end }) => (Words::InPlace(first_span..batch.spans.len()), end),
                 Ok(Parsed::Inline { request, .. }) if is_web_request(&request) => {
                     warn!(
@@ -197,7 +205,10 @@ impl Server {
                     return Stop::Malformed(error);
                 }
             };
-            let prepared = cx.prepare(words.request(input.bytes(), &batch.spans));
+            let prepared = match known {
+                Some((prepared, _)) => prepared,
+                None => cx.prepare(words.request(input.bytes(), &batch.spans)),
+            };
             cx.prefetch_bucket(state.database, &prepared);
             batch.requests.push(Queued { client, database: state.database, prepared, words, end });
             input.parsed = end;
@@ -290,12 +301,26 @@ impl Server {
         self.batch.spans.shrink_to(1 << 12);
     }
 
-    fn run_requests(&mut self) {
-        let Server { cx, node, connections, batch, pool, .. } = self;
-        batch
-            .requests
+    #[inline]
+    fn prefetch_batch(&self) {
+        let Batch { requests, spans } = &self.batch;
+        requests
             .iter()
-            .for_each(|queued| cx.prefetch_entry(queued.database, &queued.prepared));
+            .for_each(|queued| self.cx.prefetch_entry(queued.database, &queued.prepared));
+        let mut deep = requests.iter().filter(|queued| queued.prepared.reaches_inside()).peekable();
+        if deep.peek().is_some() {
+            self.cx.prefetch_insides(deep.filter_map(|queued| {
+                let input = self.connections.peek(queued.client)?.input.bytes();
+                Some((queued.database, &queued.prepared, queued.words.request(input, spans)))
+            }));
+        }
+    }
+
+    fn run_requests(&mut self) {
+        if self.batch.requests.len() > 1 {
+            self.prefetch_batch();
+        }
+        let Server { cx, node, connections, batch, pool, .. } = self;
         for run in batch.requests.chunk_by(|a, b| a.client == b.client) {
             let client = run[0].client;
             let Some(connection) = connections.get(client) else { continue };

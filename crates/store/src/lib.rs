@@ -2,11 +2,14 @@
 
 pub mod allocator;
 pub mod collections;
+mod compaction;
 pub mod hash;
 mod keyspace;
+mod prefetch;
 mod slot;
 mod value;
 
+pub use compaction::Compaction;
 pub use keyspace::{
     Batch, Database, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Previous, Record, SnapshotId,
     SnapshotScope, SnapshotStep,

@@ -119,6 +119,11 @@ pub struct Command {
     pub usage: &'static str,
     pub summary: &'static str,
     pub subcommands: &'static [Command],
+    /// How a cluster client should spread it over nodes and join the replies, in Redis's words.
+    pub(crate) policies: [Option<&'static str>; 2],
+    /// Where a request usually has its first member or field, and that member's new score.
+    pub(crate) member_at: Option<usize>,
+    pub(crate) score_at: Option<usize>,
     pub(crate) extra_categories: Category,
     pub(crate) handler: Handler,
 }
@@ -138,6 +143,9 @@ impl Command {
             usage: "",
             summary: "",
             subcommands: &[],
+            policies: [None; 2],
+            member_at: None,
+            score_at: None,
             extra_categories: Category::empty(),
             handler: Handler::Plain(handler),
         }
@@ -170,6 +178,18 @@ impl Command {
 
     pub const fn keys(self, keys: &'static [KeySpec]) -> Command {
         Command { keys, ..self }
+    }
+
+    pub const fn sent_to(self, nodes: &'static str, joined: Option<&'static str>) -> Command {
+        Command { policies: [Some(nodes), joined], ..self }
+    }
+
+    pub const fn member_at(self, index: usize) -> Command {
+        Command { member_at: Some(index), ..self }
+    }
+
+    pub const fn score_at(self, index: usize) -> Command {
+        Command { score_at: Some(index), ..self }
     }
 
     /// Categories beyond the group's and those that the flags imply.

@@ -35,6 +35,8 @@ pub struct Registered {
     pub(crate) first_key: Option<usize>,
     /// That key is the only one.
     pub(crate) single_key: bool,
+    /// It works on the elements of a collection.
+    pub(crate) reaches_inside: bool,
 }
 
 impl Registered {
@@ -80,6 +82,9 @@ impl Registered {
             name_words: 1 + usize::from(parent.is_some()),
             first_key,
             single_key,
+            reaches_inside: group
+                .category
+                .intersects(Category::LIST | Category::HASH | Category::SET | Category::SORTEDSET),
         }
     }
 

@@ -16,9 +16,11 @@ pub static GROUP: Group = Group {
         "acl",
         &[
             Command::new("setuser", -3, ADMINS | SECRET, setuser)
+                .sent_to("all_nodes", Some("all_succeeded"))
                 .doc("user [rule]...", "Creates or changes a user."),
             Command::new("getuser", 3, ADMINS, getuser).doc("user", "Describes a user."),
             Command::new("deluser", -3, ADMINS, deluser)
+                .sent_to("all_nodes", Some("all_succeeded"))
                 .doc("user...", "Removes users, and closes their connections."),
             Command::new("users", 2, ADMINS, users).doc("", "Lists the users' names."),
             Command::new("list", 2, ADMINS, list).doc("", "Lists the users as in an ACL file."),

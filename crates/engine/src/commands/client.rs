@@ -16,8 +16,8 @@ pub static GROUP: Group = Group {
         &[
             Command::new("id", 2, OWN, id).doc("", "Returns this connection's number."),
             Command::new("getname", 2, OWN, getname).doc("", "Returns this connection's name."),
-            Command::new("setname", 3, OWN, setname).doc("name", "Names this connection."),
-            Command::new("setinfo", 4, OWN, setinfo).doc("LIB-NAME|LIB-VER value", "Records the client's library."),
+            Command::new("setname", 3, OWN, setname).sent_to("all_nodes", Some("all_succeeded")).doc("name", "Names this connection."),
+            Command::new("setinfo", 4, OWN, setinfo).sent_to("all_nodes", Some("all_succeeded")).doc("LIB-NAME|LIB-VER value", "Records the client's library."),
             Command::new("info", 2, OWN, info).doc("", "Describes this connection."),
             Command::new("list", -2, OTHERS, list).doc("[TYPE type|ID id...]", "Describes connections."),
             Command::new("kill", -3, OTHERS, kill).doc(

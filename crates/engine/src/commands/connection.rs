@@ -15,6 +15,7 @@ pub static GROUP: Group = Group {
     category: Category::CONNECTION,
     commands: &[
         Command::new("ping", -1, FAST | WHEN_SUBSCRIBED, ping)
+            .sent_to("all_shards", Some("all_succeeded"))
             .doc("[message]", "Answers PONG, or the message."),
         Command::new("echo", 2, FAST | LOADING_OK | STALE_OK, echo)
             .doc("message", "Answers with the message."),

@@ -20,10 +20,13 @@ pub static GROUP: Group = Group {
             "slowlog",
             &[
                 Command::new("get", -2, ANY_TIME | ADMIN, slowlog_get)
+                    .sent_to("all_nodes", None)
                     .doc("[count]", "Returns the latest slow commands."),
                 Command::new("len", 2, ANY_TIME | ADMIN, slowlog_len)
+                    .sent_to("all_nodes", Some("agg_sum"))
                     .doc("", "Counts the slow commands that are kept."),
                 Command::new("reset", 2, ANY_TIME | ADMIN, slowlog_reset)
+                    .sent_to("all_nodes", Some("all_succeeded"))
                     .doc("", "Forgets the slow commands."),
             ],
         ),

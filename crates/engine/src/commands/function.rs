@@ -24,17 +24,22 @@ pub static GROUP: Group = Group {
             "function",
             &[
                 Command::new("load", -3, NO_SCRIPT | WRITE | GROWS, load)
+                    .sent_to("all_shards", Some("all_succeeded"))
                     .doc("[REPLACE] source", "Adds a library of functions."),
                 Command::new("delete", 3, NO_SCRIPT | WRITE, delete)
+                    .sent_to("all_shards", Some("all_succeeded"))
                     .doc("library", "Removes a library."),
                 Command::new("flush", -2, NO_SCRIPT | WRITE, flush)
+                    .sent_to("all_shards", Some("all_succeeded"))
                     .doc("[ASYNC|SYNC]", "Removes all libraries."),
                 Command::new("list", -2, NO_SCRIPT, list)
                     .doc("[LIBRARYNAME pattern] [WITHCODE]", "Describes libraries."),
                 Command::new("dump", 2, NO_SCRIPT, dump).doc("", "Serialises all libraries."),
                 Command::new("restore", -3, NO_SCRIPT | WRITE | GROWS, restore)
+                    .sent_to("all_shards", Some("all_succeeded"))
                     .doc("payload [FLUSH|APPEND|REPLACE]", "Adds serialised libraries."),
                 Command::new("kill", 2, NO_SCRIPT | BUSY_OK, |cx, _| kill(cx, true))
+                    .sent_to("all_shards", Some("one_succeeded"))
                     .doc("", "Stops a slow function that has not written."),
                 Command::new("stats", 2, NO_SCRIPT | BUSY_OK, stats)
                     .doc("", "Describes the running function, and counts the loaded ones."),

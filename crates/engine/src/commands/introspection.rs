@@ -109,7 +109,11 @@ fn describe(reply: &mut Reply, command: &Registered) {
         reply,
         command.categories.iter_names().map(|(name, _)| format!("@{}", name.to_lowercase())),
     );
-    reply.set(0);
+    let policies = ["request", "response"].into_iter().zip(command.declared.policies);
+    let tips = policies.filter_map(|(kind, policy)| Some(format!("{kind}_policy:{}", policy?)));
+    let tips: Vec<_> = tips.collect();
+    reply.set(tips.len());
+    tips.iter().for_each(|tip| reply.bulk(tip));
     reply.set(command.declared.keys.len());
     command.declared.keys.iter().for_each(|spec| describe_keys(reply, spec));
     reply.array(command.subcommands.len());

@@ -11,15 +11,19 @@ pub static GROUP: Group = Group {
     commands: &[
         Command::new("del", -2, WRITE, del)
             .keys(&[key_range(1, -1, 1, Access::REMOVES)])
+            .sent_to("multi_shard", Some("agg_sum"))
             .doc("key...", "Removes keys."),
         Command::new("unlink", -2, WRITE | FAST, del)
             .keys(&[key_range(1, -1, 1, Access::REMOVES)])
+            .sent_to("multi_shard", Some("agg_sum"))
             .doc("key...", "The same as DEL: both free large values on another thread."),
         Command::new("exists", -2, READ | FAST, exists)
             .keys(&[key_range(1, -1, 1, Access::INSPECTS)])
+            .sent_to("multi_shard", Some("agg_sum"))
             .doc("key...", "Counts the keys that exist."),
         Command::new("touch", -2, READ | FAST, touch)
             .keys(&[key_range(1, -1, 1, Access::INSPECTS)])
+            .sent_to("multi_shard", Some("agg_sum"))
             .doc("key...", "Marks keys as used."),
         Command::new("type", 2, READ | FAST, type_of)
             .keys(&[key(1, Access::INSPECTS)])
@@ -60,12 +64,16 @@ pub static DATABASE_GROUP: Group = Group {
     name: "server",
     category: Category::KEYSPACE,
     commands: &[
-        Command::new("dbsize", 1, READ | FAST, dbsize).doc("", "Counts the keys in the database."),
+        Command::new("dbsize", 1, READ | FAST, dbsize)
+            .sent_to("all_shards", Some("agg_sum"))
+            .doc("", "Counts the keys in the database."),
         Command::new("flushdb", -1, WRITE, flushdb)
             .also(Category::DANGEROUS)
+            .sent_to("all_shards", Some("all_succeeded"))
             .doc("[ASYNC|SYNC]", "Empties the database."),
         Command::new("flushall", -1, WRITE, flushall)
             .also(Category::DANGEROUS)
+            .sent_to("all_shards", Some("all_succeeded"))
             .doc("[ASYNC|SYNC]", "Empties all databases."),
         Command::new("swapdb", 3, WRITE | FAST, swapdb)
             .also(Category::DANGEROUS)

@@ -7,14 +7,17 @@ pub static GROUP: Group = Group {
     name: "generic",
     category: Category::KEYSPACE,
     commands: &[
-        Command::new("scan", -2, READ, scan).doc(
+        Command::new("scan", -2, READ, scan).sent_to("special", Some("special")).doc(
             "cursor [MATCH pattern] [COUNT count] [TYPE type]",
             "Returns some keys, and a cursor for the next.",
         ),
         Command::new("keys", 2, READ, keys)
             .also(Category::DANGEROUS)
+            .sent_to("all_shards", None)
             .doc("pattern", "Returns all keys that match."),
-        Command::new("randomkey", 1, READ, randomkey).doc("", "Returns a key at random."),
+        Command::new("randomkey", 1, READ, randomkey)
+            .sent_to("all_shards", Some("special"))
+            .doc("", "Returns a key at random."),
     ],
 };
 

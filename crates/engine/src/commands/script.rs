@@ -29,12 +29,16 @@ pub static GROUP: Group = Group {
             "script",
             &[
                 Command::new("load", 3, NO_SCRIPT | STALE_OK, load)
+                    .sent_to("all_nodes", Some("all_succeeded"))
                     .doc("script", "Caches a script, and returns its SHA-1."),
                 Command::new("exists", -3, NO_SCRIPT, exists)
+                    .sent_to("all_shards", Some("agg_logical_and"))
                     .doc("sha1...", "Tells which scripts are cached."),
                 Command::new("flush", -2, NO_SCRIPT, flush)
+                    .sent_to("all_nodes", Some("all_succeeded"))
                     .doc("[ASYNC|SYNC]", "Empties the cache of scripts."),
                 Command::new("kill", 2, NO_SCRIPT | BUSY_OK, |cx, _| kill(cx, false))
+                    .sent_to("all_shards", Some("one_succeeded"))
                     .doc("", "Stops a slow script that has not written."),
                 Command::new("debug", 3, NO_SCRIPT, debug).doc("NO", "There is no debugger."),
             ],

@@ -48,9 +48,11 @@ pub static GROUP: Group = Group {
             .doc("key value", "Removes a string if it has this value."),
         Command::new("mget", -2, READ | FAST, mget)
             .keys(&[key_range(1, -1, 1, Access::READS)])
+            .sent_to("multi_shard", None)
             .doc("key...", "Returns several strings."),
         Command::new("mset", -3, WRITE | GROWS, mset)
             .keys(&[key_range(1, -1, 2, Access::OVERWRITES)])
+            .sent_to("multi_shard", Some("all_succeeded"))
             .doc("key value [key value]...", "Stores several strings."),
         Command::new("msetnx", -3, WRITE | GROWS, msetnx)
             .keys(&[key_range(1, -1, 2, Access::CREATES)])

@@ -61,6 +61,8 @@ directives! {
         "Idle seconds before a new connection is probed, or 0 for never.";
     "timeout" timeout: u32 = "0", integer(ANY_COUNT), LIVE, "Idle seconds before a client is closed, or 0 for never.";
     "maxclients" maxclients: usize = "10000", integer(1..=u32::MAX as usize), LIVE, "The most connections at once.";
+    "io-threads" io_threads: usize = "1", integer(1..=128), AT_START,
+        "Threads that serve clients, counting the one that runs commands. The others read, parse, encrypt and write.";
     "proto-max-bulk-len" proto_max_bulk_len: usize = "512mb", memory(1 << 20..=*ANY_SIZE.end()), LIVE,
         "The longest argument or string. No argument may pass 2 GiB.";
     "client-query-buffer-limit" client_query_buffer_limit: usize = "1gb", memory(1 << 20..=*ANY_SIZE.end()), LIVE,
@@ -124,7 +126,7 @@ directives! {
         "SHUTDOWN's options for SIGINT.";
     "shutdown-on-sigterm" shutdown_on_sigterm: Vec<String> = "default", shutdown_options, LIVE | WORDS,
         "SHUTDOWN's options for SIGTERM.";
-"oom-score-adj" oom_score_adj: ScoreAdjustment = "no", ScoreAdjustment::parse, LIVE,
+    "oom-score-adj" oom_score_adj: ScoreAdjustment = "no", ScoreAdjustment::parse, LIVE,
         "Whether to tell the kernel how readily to kill the server: `no`, `relative` (or `yes`) or `absolute`.";
     "oom-score-adj-values" oom_score_adj_values: Vec<String> = "0 200 800", oom_scores, LIVE | WORDS,
         "The scores for a primary, for a replica, and for a forked child, of which there is none.";
@@ -173,7 +175,7 @@ directives! {
         "The port that a replica gives its primary.";
     "replica-refuse-empty-primary" replica_refuse_empty_primary: bool = "no", flag, LIVE,
         "A replica that has keys refuses a full sync from a primary that has restarted without its data.";
-"repl-diskless-sync" repl_diskless_sync: bool = "yes", flag, LIVE,
+    "repl-diskless-sync" repl_diskless_sync: bool = "yes", flag, LIVE,
         "Whether the next two apply. A full sync goes straight to the socket either way.";
     "repl-diskless-sync-delay" repl_diskless_sync_delay: u32 = "0", integer(ANY_COUNT), LIVE,
         "Seconds that a replica waits for its full sync to begin. Syncs overlap freely, so waiting gains nothing.";

@@ -13,13 +13,13 @@ const fn inert(name: &'static str, default: &'static str, reason: &'static str) 
 const NO_FORK: &str = "There is no fork.";
 const SLICED: &str = "Expiry, eviction, table growth and loading always run in short slices.";
 const LAZY: &str = "Large values are always freed on another thread.";
-const ALLOCATOR: &str = "It tunes jemalloc, which is not used.";
+const ALLOCATOR: &str = "It tunes jemalloc, which is not used. Sparse pages are always compacted.";
 const DISKLESS: &str =
     "A full sync never goes through a file, and links never delay small packets.";
 const FILES: &str = "Files are always checksummed, checked in full and synced as they grow, and an AOF's base is always an RDB.";
 const LAYOUT: &str = "It tunes a data structure that is not used.";
 const PROCESS: &str = "It concerns a part of Redis's process that has no counterpart.";
-const ONE_THREAD: &str = "One thread serves all connections, and accepts up to 64 each turn.";
+const ACCEPTS: &str = "Up to 64 connections are accepted each turn.";
 const FOLLOWS: &str = "A replica applies all that its primary sends, and never evicts by itself.";
 const TLS: &str =
     "Keys are always agreed on elliptic curves, and sessions are kept by number, not by age.";
@@ -72,10 +72,9 @@ pub static INERT: &[Inert] = &[
     inert("socket-mark-id", "0", PROCESS),
     inert("use-exit-on-panic", "no", PROCESS),
     inert("watchdog-period", "0", PROCESS),
-    inert("io-threads", "1", ONE_THREAD),
-    inert("io-threads-do-reads", "no", ONE_THREAD),
-    inert("max-new-connections-per-cycle", "10", ONE_THREAD),
-    inert("max-new-tls-connections-per-cycle", "1", ONE_THREAD),
+    inert("io-threads-do-reads", "yes", "I/O threads always read as well as write."),
+    inert("max-new-connections-per-cycle", "10", ACCEPTS),
+    inert("max-new-tls-connections-per-cycle", "1", ACCEPTS),
     inert("replica-ignore-disk-write-errors", "no", FOLLOWS),
     inert("replica-ignore-maxmemory", "yes", FOLLOWS),
     inert("tls-dh-params-file", "", TLS),

@@ -181,7 +181,8 @@ pub struct Resources {
     /// What is set aside for each server, as in a container's `resources.requests`.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub requests: BTreeMap<String, Scalar>,
-    /// The most that each server may use. `maxmemory` is 75% of the memory limit unless `config` sets it.
+    /// The most that each server may use. `maxmemory` is 75% of the memory limit and `io-threads` follows the CPUs,
+    /// unless `config` sets them.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub limits: BTreeMap<String, Scalar>,
 }

@@ -14,6 +14,15 @@ pub struct Scalar(String);
 impl Scalar {
     /// The value as a Kubernetes quantity such as `1.5Gi` or `250m`, rounded up to a whole number.
     pub fn quantity(&self) -> Option<u64> {
+        self.exact_quantity().map(|value| value.ceil() as u64)
+    }
+
+    /// Likewise, rounded down.
+    pub fn whole_quantity(&self) -> Option<u64> {
+        self.exact_quantity().map(|value| value as u64)
+    }
+
+    fn exact_quantity(&self) -> Option<f64> {
         let digits = self.0.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(self.0.len());
         let (number, suffix) = self.0.split_at(digits);
         let power = |units: [&str; 6]| {
@@ -26,8 +35,7 @@ impl Scalar {
                 .or_else(|| power(["k", "M", "G", "T", "P", "E"]).map(|power| 1000_f64.powi(power)))
                 .or_else(|| Some(10_f64.powi(suffix.strip_prefix(['e', 'E'])?.parse().ok()?)))?,
         };
-        let value = (number.parse::<f64>().ok()? * scale).ceil();
-        (value < i64::MAX as f64).then_some(value as u64)
+        Some(number.parse::<f64>().ok()? * scale).filter(|value| *value < i64::MAX as f64)
     }
 }
 

@@ -47,7 +47,7 @@ pub struct Member {
     applied: Applied,
     /// The bus is left alone until the data has been loaded.
     has_joined: bool,
-    /// Added to the stopwatch, it gives a time near Unix time that never steps.
+    /// Added to the uptime, it gives a time near Unix time that never steps.
     clock_base: Millis,
 }
 
@@ -120,12 +120,12 @@ impl Member {
             actions: VecDeque::new(),
             applied: Applied::default(),
             has_joined: false,
-            clock_base: now.saturating_sub(process::stopwatch() / 1_000_000),
+            clock_base: now.saturating_sub(process::uptime_nanos() / 1_000_000),
         })
     }
 
     fn now(&self) -> Millis {
-        self.clock_base + process::stopwatch() / 1_000_000
+        self.clock_base + process::uptime_nanos() / 1_000_000
     }
 
     /// Takes up whatever CONFIG SET has changed.

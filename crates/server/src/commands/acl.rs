@@ -20,6 +20,7 @@ pub static GROUP: Group = Group {
             Command::new("load", 2, ANYONE | ADMIN, load)
                 .doc("", "Replaces all users with those in the ACL file."),
             Command::new("save", 2, ANYONE | ADMIN, save)
+                .sent_to("all_nodes", Some("all_succeeded"))
                 .doc("", "Writes all users to the ACL file."),
             Command::new("genpass", -2, ANYONE, genpass)
                 .doc("[bits]", "Returns a random password."),

@@ -23,12 +23,15 @@ pub static GROUP: Group = Group {
             Command::new("get", -3, FLAGS, get)
                 .doc("pattern...", "Returns the directives that match."),
             Command::hosted("set", -4, FLAGS | SECRET, on_node!(set))
+                .sent_to("all_nodes", Some("all_succeeded"))
                 .doc("name value [name value]...", "Changes directives."),
             Command::hosted("rewrite", 2, FLAGS, |host, cx, _| {
                 rewrite_file(Node::of(host), cx, false)
             })
+            .sent_to("all_nodes", Some("all_succeeded"))
             .doc("", "Writes the configuration to its file."),
             Command::hosted("resetstat", 2, FLAGS, on_node!(resetstat))
+                .sent_to("all_nodes", Some("all_succeeded"))
                 .doc("", "Sets INFO's counters to zero."),
         ],
     )],

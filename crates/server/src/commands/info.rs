@@ -14,6 +14,7 @@ pub static GROUP: Group = Group {
     name: "server",
     category: Category::DANGEROUS,
     commands: &[Command::hosted("info", -1, LOADING_OK | STALE_OK, on_node!(info))
+        .sent_to("all_shards", Some("special"))
         .doc("[section]...", "Returns the server's state and counters.")],
 };
 
@@ -109,6 +110,7 @@ fn server(node: &Node, cx: &mut Context, section: &mut Section) {
     section.field("uptime_in_days", uptime_seconds / 86400);
     section.field("executable", path(std::env::current_exe().ok().as_deref()));
     section.field("config_file", path(node.config_file.as_deref()));
+    section.field("io_threads_active", u8::from(cx.config.io_threads > 1));
     if let Some(deadline) = node.shutdown.deadline() {
         section.field("shutdown_in_milliseconds", (deadline - cx.now()).max(0));
     }

@@ -114,6 +114,7 @@ pub fn describe(node: &Node, cx: &mut Context, section: &mut Section) {
         ("mem_clients_slaves", usage.replicas),
         ("mem_clients_normal", usage.clients),
         ("mem_aof_buffer", usage.aof),
+        ("active_defrag_running", node.footprint.is_compacting().into()),
         ("lazyfree_pending_objects", cx.garbage_pending()),
         ("lazyfreed_objects", cx.stats.lazily_freed as usize),
     ] {

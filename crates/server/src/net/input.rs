@@ -5,7 +5,7 @@
 
 use std::io::{self, Read};
 
-const BUFFER_BYTES: usize = 64 * 1024;
+pub(super) const BUFFER_BYTES: usize = 64 * 1024;
 /// Bounds how long one connection's pipeline can keep the others waiting.
 const MAX_READ_BYTES: usize = 1 << 20;
 const MAX_POOLED: usize = 64;

@@ -6,7 +6,9 @@ mod input;
 mod listeners;
 mod output;
 mod socket;
+mod threads;
 mod tls;
+mod transport;
 
 pub use dial::{Dialed, Dialer};
 pub use input::{Input, InputPool};
@@ -16,7 +18,9 @@ pub use output::{Barrier, Output};
 use redoubt_engine::ClientId;
 use redoubt_resp::Parser;
 pub use socket::Socket;
+pub use threads::{Ahead, IoThreads, Remote};
 pub use tls::Tls;
+pub use transport::Transport;
 
 /// A connection's token is its client's index. The others count down from the top.
 pub const WAKER: Token = Token(usize::MAX);
@@ -27,7 +31,7 @@ pub const BUS: Token = Token(usize::MAX / 2);
 
 pub struct Connection {
     pub client: ClientId,
-    pub socket: Socket,
+    pub socket: Transport,
     pub input: Input,
     pub parser: Parser,
     pub output: Output,
@@ -42,7 +46,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(client: ClientId, socket: Socket) -> Connection {
+    pub fn new(client: ClientId, socket: Transport) -> Connection {
         let (input, parser, output) = Default::default();
         Connection {
             client,
@@ -79,6 +83,11 @@ impl Connections {
     #[inline]
     pub fn get(&mut self, client: ClientId) -> Option<&mut Connection> {
         self.at(client.index).filter(|connection| connection.client == client)
+    }
+
+    #[inline]
+    pub fn peek(&self, client: ClientId) -> Option<&Connection> {
+        self.0.get(client.index)?.as_ref().filter(|connection| connection.client == client)
     }
 
     pub fn remove(&mut self, client: ClientId) -> Option<Connection> {

@@ -36,9 +36,11 @@ pub static GROUP: Group = Group {
             ),
         Command::hosted("wait", 3, BLOCKING, on_node!(waits::wait))
             .also(Category::CONNECTION)
+            .sent_to("all_shards", Some("agg_min"))
             .doc("replicas timeout-ms", "Waits until replicas have the writes so far."),
         Command::hosted("waitaof", 4, BLOCKING, on_node!(waits::waitaof))
             .also(Category::CONNECTION)
+            .sent_to("all_shards", Some("agg_min"))
             .doc("local replicas timeout-ms", "Waits until the writes so far are synced to AOFs."),
         Command::hosted(
             "replconf",

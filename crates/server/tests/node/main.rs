@@ -3,6 +3,8 @@
 mod access;
 mod check;
 mod configuration;
+mod io_threads;
+mod memory;
 mod persistence;
 mod protocol;
 mod replication;

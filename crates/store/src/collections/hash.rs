@@ -6,7 +6,8 @@ use triomphe::Arc;
 
 use super::pack::{Pack, Record};
 use super::table::Table;
-use super::{MAX_PACKED_LEN, Packing, SortedSet};
+use super::{MAX_PACKED_LEN, Packing, Probe, ProbeStep, SortedSet};
+use crate::compaction::{Compact, Pages};
 
 #[derive(Clone, Debug)]
 pub struct Hash(Form);
@@ -179,6 +180,14 @@ impl Hash {
         }
     }
 
+    #[inline]
+    pub(super) fn probe(&self, probe: &mut Probe, step: ProbeStep) {
+        match self.storage() {
+            Either::Left(pack) => pack.probe(step),
+            Either::Right(table) => _ = table.probe(probe, step),
+        }
+    }
+
     pub fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Packed(_) => "listpack",
@@ -197,5 +206,22 @@ impl Hash {
                     + expiring.expiries.memory_bytes()
             }
         }
+    }
+}
+
+impl Compact for Hash {
+    fn compact(&mut self, pages: &mut Pages) {
+        match &mut self.0 {
+            Form::Packed(pack) => pack.compact(pages),
+            Form::Table(table) => table.compact(pages),
+            Form::Expiring(expiring) => expiring.compact(pages),
+        }
+    }
+}
+
+impl Compact for Expiring {
+    fn compact(&mut self, pages: &mut Pages) {
+        self.fields.compact(pages);
+        self.expiries.compact(pages);
     }
 }

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::sequence::Sequence;
-use super::{MAX_PACKED_LEN, Packing};
+use super::{MAX_PACKED_LEN, Packing, ProbeStep};
+use crate::compaction::{Compact, Pages};
 
 /// The size of a packed list whose limit is given as a count.
 const COUNTED_PACK_BYTES: usize = 8192;
@@ -97,11 +98,22 @@ impl List {
         }
     }
 
+    #[inline]
+    pub(super) fn probe(&self, step: ProbeStep) {
+        self.0.as_pack().into_iter().for_each(|pack| pack.probe(step));
+    }
+
     pub fn encoding(&self) -> &'static str {
         if self.0.as_pack().is_some() { "listpack" } else { "quicklist" }
     }
 
     pub fn memory_bytes(&self) -> usize {
         self.0.memory_bytes()
+    }
+}
+
+impl Compact for List {
+    fn compact(&mut self, pages: &mut Pages) {
+        self.0.compact(pages);
     }
 }

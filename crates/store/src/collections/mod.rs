@@ -9,6 +9,7 @@ mod bloom;
 mod hash;
 mod list;
 mod pack;
+mod probe;
 mod sequence;
 mod set;
 mod sorted_set;
@@ -18,9 +19,12 @@ mod table;
 pub use bloom::{Bloom, Full, LayerShape};
 pub use hash::Hash;
 pub use list::{End, List};
+pub use probe::{Probe, ProbeStep};
 pub use set::{Set, canonical_integer};
 pub use sorted_set::SortedSet;
 pub use stream::Stream;
+
+use crate::compaction::{Compact, Pages};
 
 /// Freeing more elements than this takes long enough to be worth another thread.
 const COSTLY_LEN: usize = 512;
@@ -95,6 +99,21 @@ impl Collection {
     /// Heap bytes: exact for a small collection, and estimated from a sample for a large one.
     pub fn memory_bytes(&self) -> usize {
         each_kind!(self, inner => inner.memory_bytes())
+    }
+}
+
+impl Compact for Collection {
+    fn compact(&mut self, pages: &mut Pages) {
+        /// A longer one would make one step of the walk too long.
+        const MAX_LEN: usize = 2048;
+        match self {
+            _ if self.len() > MAX_LEN => {}
+            Collection::List(list) => list.compact(pages),
+            Collection::Hash(hash) => hash.compact(pages),
+            Collection::Set(set) => set.compact(pages),
+            Collection::SortedSet(set) => set.compact(pages),
+            Collection::Stream(_) | Collection::Bloom(_) => {}
+        }
     }
 }
 

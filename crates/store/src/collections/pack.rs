@@ -23,6 +23,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 use std::{array, fmt, slice};
 
+use super::ProbeStep;
+use crate::compaction::{Compact, Pages};
+use crate::prefetch::prefetch_span;
+
 pub type Record<'a, M, const N: usize> = (M, [&'a [u8]; N]);
 
 type LongString = Arc<[u8]>;
@@ -30,6 +34,8 @@ type LongString = Arc<[u8]>;
 /// The length byte of a string that is held outside the pack.
 const LONG: u8 = u8::MAX;
 const HEADER_BYTES: usize = size_of::<Header>();
+/// The processor's own prefetcher takes over on a longer run.
+const PREFETCHED_BYTES: usize = 1280;
 
 #[repr(C, align(8))]
 struct Header {
@@ -243,6 +249,38 @@ impl<M: Copy, const N: usize> Pack<M, N> {
         None
     }
 
+    /// Starts loading the first `bytes` of the allocation, without reading any of it.
+    #[inline]
+    pub fn prefetch_start(&self, bytes: usize) {
+        prefetch_span(self.header.as_ptr().cast(), bytes);
+    }
+
+    /// For a request that may touch any record.
+    #[inline]
+    pub fn probe(&self, step: ProbeStep) {
+        match step {
+            ProbeStep::Root => self.prefetch_start(HEADER_BYTES),
+            ProbeStep::Header => {
+                let data_bytes = self.data().len().min(PREFETCHED_BYTES);
+                self.prefetch_start(HEADER_BYTES + size_of_val(self.slots()).min(PREFETCHED_BYTES));
+                prefetch_span(self.data_end().wrapping_sub(data_bytes), data_bytes);
+            }
+            ProbeStep::Record | ProbeStep::Leaves => {}
+        }
+    }
+
+    /// Starts loading the strings of the first record whose mark `may_match`, and returns the mark.
+    #[inline]
+    pub fn prefetch_record(&self, may_match: impl Fn(M) -> bool) -> Option<M> {
+        let mut start = self.data_end().cast_const();
+        let slot = self.slots().iter().find(|slot| {
+            start = start.wrapping_sub(slot.data_len());
+            may_match(slot.mark)
+        })?;
+        prefetch_span(start, slot.data_len());
+        Some(slot.mark)
+    }
+
     #[inline]
     pub fn push(&mut self, record: Record<M, N>) {
         self.insert(self.len(), record);
@@ -400,6 +438,31 @@ impl<M: Copy, const N: usize> Pack<M, N> {
             fresh.extend(self.iter());
         }
         *self = fresh;
+    }
+}
+
+impl<M: Copy, const N: usize> Compact for Pack<M, N> {
+    fn compact(&mut self, pages: &mut Pages) {
+        if !self.is_unique() {
+            return;
+        }
+        if pages.must_move(self.header.as_ptr(), HEADER_BYTES + self.header().capacity as usize) {
+            self.reallocate(self.used_bytes());
+            pages.keep(self.header.as_ptr());
+        }
+        let mut place = self.data_end();
+        for len in self.slots().iter().flat_map(|slot| slot.lens.into_iter().rev()) {
+            place = place.wrapping_sub(stored_len(len));
+            // SAFETY: `place` is this string's, and holds a reference if the string is long.
+            let Some(long) = (len == LONG).then(|| unsafe { long_string(place) }) else { continue };
+            if Arc::strong_count(&long) == 1 && pages.must_move(long.as_ptr(), long.len() + 16) {
+                let moved = LongString::from(&long[..]);
+                pages.keep(moved.as_ptr());
+                // SAFETY: the allocation is ours alone, and the reference that it held is dropped.
+                unsafe { place.cast::<LongString>().write_unaligned(moved) };
+                drop(ManuallyDrop::into_inner(long));
+            }
+        }
     }
 }
 

@@ -11,6 +11,7 @@ use std::ops::Range;
 use triomphe::Arc;
 
 use super::pack::{self, Pack, bisect};
+use crate::compaction::{Compact, Pages};
 
 const LEAF_BYTES: usize = 1280;
 const LEAF_RECORDS: usize = 128;
@@ -130,6 +131,21 @@ impl<M: Copy> Sequence<M> {
             let Some((last, earlier)) = children[..started].split_last() else { return passed };
             passed += earlier.iter().map(|child| child.len).sum::<usize>();
             node = &last.node;
+        }
+    }
+
+    /// Starts loading the leaf of a sorted tree in which the marks that are `is_before` a point end.
+    #[inline]
+    pub fn prefetch_leaf(&self, is_before: impl Fn(M) -> bool) {
+        let mut node = self;
+        loop {
+            let children = match node {
+                Sequence::Leaf(pack) => return pack.prefetch_start(LEAF_BYTES * 3 / 4),
+                Sequence::Branch(branch) => &branch.children,
+            };
+            let started = children.partition_point(|child| is_before(child.first));
+            let Some(child) = children.get(started.saturating_sub(1)) else { return };
+            node = &child.node;
         }
     }
 
@@ -283,6 +299,22 @@ impl<M: Copy> Sequence<M> {
             (sums.0 + pack.memory_bytes() + 2 * size_of::<Child<M>>(), sums.1 + pack.len())
         });
         size_of::<Branch<M>>() + self.len() * bytes / items.max(1)
+    }
+}
+
+impl<M: Copy> Compact for Sequence<M> {
+    fn compact(&mut self, pages: &mut Pages) {
+        match self {
+            Sequence::Leaf(pack) => pack.compact(pages),
+            Sequence::Branch(branch) => branch.compact(pages),
+        }
+    }
+}
+
+impl<M: Copy> Compact for Branch<M> {
+    fn compact(&mut self, pages: &mut Pages) {
+        pages.compact_buffer(&mut self.children);
+        self.children.iter_mut().for_each(|child| child.node.compact(pages));
     }
 }
 

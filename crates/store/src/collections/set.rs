@@ -9,7 +9,8 @@ use triomphe::Arc;
 
 use super::pack::{Pack, Record, bisect};
 use super::table::Table;
-use super::{MAX_PACKED_LEN, Packing};
+use super::{MAX_PACKED_LEN, Packing, Probe, ProbeStep};
+use crate::compaction::{Compact, Pages};
 
 #[derive(Clone, Debug)]
 pub struct Set(Form);
@@ -143,6 +144,14 @@ impl Set {
         }
     }
 
+    #[inline]
+    pub(super) fn probe(&self, probe: &mut Probe, step: ProbeStep) {
+        match &self.0 {
+            Form::Integers(pack) | Form::Packed(pack) => pack.probe(step),
+            Form::Table(table) => _ = table.probe(probe, step),
+        }
+    }
+
     pub fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Integers(_) => "intset",
@@ -155,6 +164,15 @@ impl Set {
         match &self.0 {
             Form::Integers(pack) | Form::Packed(pack) => pack.memory_bytes(),
             Form::Table(table) => table.memory_bytes(),
+        }
+    }
+}
+
+impl Compact for Set {
+    fn compact(&mut self, pages: &mut Pages) {
+        match &mut self.0 {
+            Form::Integers(pack) | Form::Packed(pack) => pack.compact(pages),
+            Form::Table(table) => table.compact(pages),
         }
     }
 }

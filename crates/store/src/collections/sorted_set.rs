@@ -8,7 +8,8 @@ use triomphe::Arc;
 
 use super::sequence::Sequence;
 use super::table::Table;
-use super::{MAX_PACKED_LEN, Packing};
+use super::{MAX_PACKED_LEN, Packing, Probe, ProbeStep};
+use crate::compaction::{Compact, Pages};
 
 #[derive(Clone, Debug, Default)]
 pub struct SortedSet {
@@ -136,11 +137,30 @@ impl SortedSet {
         Some((member, score))
     }
 
+    #[inline]
+    pub(super) fn probe(&self, probe: &mut Probe, step: ProbeStep) {
+        let Some(scores) = &self.scores else {
+            return self.order.as_pack().into_iter().for_each(|pack| pack.probe(step));
+        };
+        let old_score = scores.probe(probe, step);
+        let Some(new_score) = probe.score else { return };
+        if let Some(score) = if step == ProbeStep::Leaves { Some(new_score) } else { old_score } {
+            self.order.prefetch_leaf(|other| other <= score);
+        }
+    }
+
     pub fn encoding(&self) -> &'static str {
         if self.scores.is_some() { "skiplist" } else { "listpack" }
     }
 
     pub fn memory_bytes(&self) -> usize {
         self.order.memory_bytes() + self.scores.as_ref().map_or(0, |scores| scores.memory_bytes())
+    }
+}
+
+impl Compact for SortedSet {
+    fn compact(&mut self, pages: &mut Pages) {
+        self.order.compact(pages);
+        self.scores.iter_mut().for_each(|scores| scores.compact(pages));
     }
 }

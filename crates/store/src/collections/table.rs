@@ -9,7 +9,10 @@ use fastrand::Rng;
 use triomphe::Arc;
 
 use super::pack::{Pack, Record};
+use super::{Probe, ProbeStep};
+use crate::compaction::{Compact, Pages};
 use crate::hash::keyed;
+use crate::prefetch::prefetch;
 
 const SEGMENT_BUCKETS: usize = 256;
 /// Mean records per bucket above which the table grows, and below which it shrinks.
@@ -79,6 +82,27 @@ impl<M: Copy, const N: usize> Table<M, N> {
 
     pub fn get(&self, key: &[u8]) -> Option<Record<'_, M, N>> {
         self.find(keyed(key), key).map(|(_, record)| record)
+    }
+
+    /// At the `Record` step, returns the mark that the member probably has.
+    #[inline]
+    pub fn probe(&self, probe: &mut Probe, step: ProbeStep) -> Option<M> {
+        if step == ProbeStep::Root {
+            probe.hash = keyed(probe.member?);
+        }
+        let bucket = self.bucket(self.index(probe.member.map(|_| probe.hash)?));
+        match step {
+            ProbeStep::Root => prefetch(bucket),
+            ProbeStep::Header => {
+                bucket.prefetch_start(16 + MAX_LOAD * (size_of::<Tagged<M>>() + N))
+            }
+            ProbeStep::Record => {
+                let found = bucket.prefetch_record(|tagged| tagged.tag == tag(probe.hash));
+                return found.map(|tagged| tagged.mark);
+            }
+            ProbeStep::Leaves => {}
+        }
+        None
     }
 
     /// Adds or replaces a record, and returns the mark of the one it replaced.
@@ -176,5 +200,11 @@ impl<'a, M: Copy, const N: usize> FromIterator<Record<'a, M, N>> for Table<M, N>
             table.insert(record);
         }
         table
+    }
+}
+
+impl<M: Copy, const N: usize> Compact for Table<M, N> {
+    fn compact(&mut self, pages: &mut Pages) {
+        self.segments.compact(pages);
     }
 }

@@ -9,7 +9,7 @@ use crate::{SLOT_COUNT, UnixMillis, Value, slot_of};
 
 /// A key's place in the order that scans and snapshots follow. Growing a table does not change it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Position {
+pub(crate) struct Position {
     pub slot: u16,
     pub hash: u64,
 }

@@ -15,9 +15,10 @@ use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::{ptr, slice};
 
-use super::prefetch::prefetch;
 use crate::allocator::rounded_size;
 use crate::collections::Collection;
+use crate::compaction::{Compact, Pages};
+use crate::prefetch::prefetch;
 use crate::{UnixMillis, Value, ValueRef};
 
 /// Longer strings are shared with snapshots instead of being copied into them.
@@ -92,13 +93,9 @@ impl Entry {
             snapshot_marks: Cell::new(0),
             usage: Cell::new([0; 3]),
         };
-        let layout = layout(key_at + key.len() + inline.len());
-        // SAFETY: the layout is not empty, and each write is inside it, at an offset aligned for its type.
-        let base = unsafe {
-            let base = alloc(layout);
-            if base.is_null() {
-                handle_alloc_error(layout);
-            }
+        let base = allocate(key_at + key.len() + inline.len());
+        // SAFETY: each write is inside the allocation, at an offset aligned for its type.
+        unsafe {
             base.cast::<Header>().write(header);
             if let Some(deadline) = expires_at {
                 base.add(HEADER_BYTES).cast::<UnixMillis>().write(deadline);
@@ -115,11 +112,8 @@ impl Entry {
             }
             ptr::copy_nonoverlapping(key.as_ptr(), base.add(key_at), key.len());
             ptr::copy_nonoverlapping(inline.as_ptr(), base.add(key_at + key.len()), inline.len());
-            base
-        };
-        let [a, b, c, d, e, f, high @ ..] = (base.expose_provenance() as u64).to_le_bytes();
-        assert!(high == [0, 0], "the kernel gives 48-bit addresses unless asked for more");
-        Entry { address: [a, b, c, d, e, f], _not_sync: PhantomData }
+        }
+        Entry { address: shorten(base), _not_sync: PhantomData }
     }
 
     pub(super) fn from_value(key: &[u8], value: Value, expires_at: Option<UnixMillis>) -> Entry {
@@ -375,6 +369,33 @@ impl Entry {
     }
 }
 
+impl Compact for Entry {
+    fn compact(&mut self, pages: &mut Pages) {
+        let bytes = self.allocated_bytes();
+        if pages.must_move(self.base(), bytes) {
+            let moved = allocate(bytes);
+            // SAFETY: nothing points into an entry, so its bytes can move; they are not dropped here.
+            unsafe {
+                ptr::copy_nonoverlapping(self.base(), moved, bytes);
+                dealloc(self.base(), layout(bytes));
+            }
+            self.address = shorten(moved);
+            pages.keep(moved);
+        }
+        if let Some(collection) = self.collection_mut() {
+            collection.compact(pages);
+        } else if let Some(shared) = self.shared_mut() {
+            let block = Arc::as_ptr(shared);
+            let Some(string) = Arc::get_mut(shared) else { return };
+            pages.compact_buffer(string);
+            if pages.must_move(block, size_of::<([usize; 2], Vec<u8>)>()) {
+                *shared = Arc::new(std::mem::take(string));
+                pages.keep(Arc::as_ptr(shared));
+            }
+        }
+    }
+}
+
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
@@ -393,4 +414,22 @@ impl Drop for Entry {
 #[inline]
 fn layout(size: usize) -> Layout {
     Layout::from_size_align(size, ALIGNMENT).expect("an entry is smaller than the address space")
+}
+
+#[inline]
+fn allocate(size: usize) -> *mut u8 {
+    assert!(size >= HEADER_BYTES);
+    // SAFETY: the layout is not empty.
+    let base = unsafe { alloc(layout(size)) };
+    if base.is_null() {
+        handle_alloc_error(layout(size));
+    }
+    base
+}
+
+#[inline]
+fn shorten(base: *mut u8) -> [u8; 6] {
+    let [address @ .., high, highest] = (base.expose_provenance() as u64).to_le_bytes();
+    assert!(high | highest == 0, "the kernel gives 48-bit addresses unless asked for more");
+    address
 }

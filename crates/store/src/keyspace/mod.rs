@@ -5,7 +5,6 @@ mod bucket;
 mod database;
 mod entry;
 mod field_expiry;
-mod prefetch;
 mod segment;
 mod snapshot;
 mod table;
@@ -14,6 +13,7 @@ mod traversal;
 use std::ops::{Index, IndexMut, RangeInclusive};
 
 pub use batch::{Batch, Record};
+pub(crate) use database::Position;
 pub use database::{Database, Key, Previous};
 pub use entry::Entry;
 use snapshot::Reader;

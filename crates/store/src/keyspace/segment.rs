@@ -6,9 +6,10 @@
 
 use super::bucket::{BUCKET_CAPACITY, Bucket, Tag};
 use super::entry::Entry;
-use super::prefetch::prefetch;
 use crate::UnixMillis;
+use crate::compaction::{Compact, Pages};
 use crate::hash::keyed;
+use crate::prefetch::prefetch;
 
 pub(super) const MAX_BUCKETS: usize = 128;
 
@@ -236,6 +237,23 @@ impl Segment {
             }
         }
         last_hash.checked_add(1)
+    }
+
+    /// Compacts the entries in the home of `hash`. Returns the hash to go on from, as `walk` does.
+    pub fn compact_at(&mut self, hash: u64, pages: &mut Pages) -> Option<u64> {
+        if self.buckets.is_empty() {
+            return self.end(hash);
+        }
+        let index = self.home(hash);
+        if index == 0 {
+            let mut buckets = std::mem::take(&mut self.buckets).into_vec();
+            pages.compact_buffer(&mut buckets);
+            self.buckets = buckets.into_boxed_slice();
+        }
+        self.prefetch_entries_after(index);
+        let bucket = &mut self.buckets[index];
+        bucket.occupied().for_each(|place| bucket.entry_mut(place).compact(pages));
+        (hash | u64::MAX >> (self.prefix_bits() + self.buckets.len().ilog2())).checked_add(1)
     }
 
     /// Every entry once, starting from the home of `hash`.

@@ -4,6 +4,7 @@ use super::database::{Database, Position};
 use super::entry::Entry;
 use super::segment::MAX_BUCKETS;
 use crate::UnixMillis;
+use crate::compaction::Pages;
 
 /// Cursors stay below 2^53, because some clients hold them in a double.
 const CURSOR_BITS: u32 = 53;
@@ -44,6 +45,13 @@ impl Database {
             }
         }
         u64::from(position.slot) << hash_bits | position.hash >> (64 - hash_bits)
+    }
+
+    /// Compacts a few entries, and returns the position after them.
+    pub(crate) fn compact_at(&mut self, at: Position, pages: &mut Pages) -> Option<Position> {
+        let segment = self.tables[at.slot as usize].segment_mut(at.hash);
+        let next_hash = segment.compact_at(at.hash, pages);
+        self.advance(at.slot, next_hash)
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {

@@ -37,8 +37,12 @@ impl Cores {
     }
 
     pub fn start_with(&self, dir: TempDir, program: &Program, options: &[&str]) -> Result<Server> {
+        self.on_server_core(|| Server::start_in(dir, program, options))
+    }
+
+    pub fn on_server_core(&self, start: impl FnOnce() -> Result<Server>) -> Result<Server> {
         pin(self.server)?;
-        let server = Server::start_in(dir, program, options);
+        let server = start();
         pin(self.load)?;
         server
     }

@@ -18,38 +18,50 @@ const REPLY_TIMEOUT: Timespec = Timespec { tv_sec: 30, tv_nsec: 0 };
 const DIGITS: usize = 10;
 const VALUE_SIZES: [usize; 4] = [16, 64, 256, 16384];
 
-/// A request in which `{n}` is the item's number and `{r}` a random one, each in ten digits, and
-/// a size such as `{64}` is a value of that many bytes, which is neither a number nor compressible.
+/// A request in which `{n}` is the item's number, `{k}` another item's and `{r}` a random one, each in
+/// ten digits. A size such as `{64}` is a value of that many bytes, which is neither a number nor
+/// compressible. `[words]x10` at the end repeats the words.
 pub struct Template {
     bytes: Vec<u8>,
-    /// Where digits go, and whether they are random.
-    holes: Vec<(usize, bool)>,
+    /// Where digits go, and the mark that says which.
+    holes: Vec<(usize, u8)>,
 }
+
+const ITEM: u8 = b'#';
+const OTHER_ITEM: u8 = b'%';
+const RANDOM: u8 = b'?';
 
 impl Template {
     pub fn new(text: &str) -> Self {
-        let (item, random) = ("#".repeat(DIGITS), "?".repeat(DIGITS));
-        let text = text.replace("{n}", &item).replace("{r}", &random);
-        let text = VALUE_SIZES.into_iter().fold(text, |text, size| {
-            let mut letters = Rng::with_seed(1);
-            text.replace(
-                &format!("{{{size}}}"),
-                &String::from_iter((0..size).map(|_| letters.alphabetic())),
-            )
-        });
-        let bytes = encode(&text.split(' ').collect::<Vec<_>>());
-        let holes = |mark: &str, is_random| {
-            let places = (0..bytes.len()).filter(|&at| bytes[at..].starts_with(mark.as_bytes()));
-            Vec::from_iter(places.map(|at| (at, is_random)))
+        let repeated = || {
+            let (head, rest) = text.split_once(" [")?;
+            let (words, times) = rest.rsplit_once("]x")?;
+            Some(head.to_owned() + &format!(" {words}").repeat(times.parse().ok()?))
         };
-        Template { holes: [holes(&item, false), holes(&random, true)].concat(), bytes }
+        let mut text = repeated().unwrap_or(text.into());
+        for (name, mark) in [("{n}", ITEM), ("{k}", OTHER_ITEM), ("{r}", RANDOM)] {
+            text = text.replace(name, &char::from(mark).to_string().repeat(DIGITS));
+        }
+        for size in VALUE_SIZES {
+            let mut letters = Rng::with_seed(1);
+            let value = String::from_iter((0..size).map(|_| letters.alphabetic()));
+            text = text.replace(&format!("{{{size}}}"), &value);
+        }
+        let bytes = encode(&text.split(' ').collect::<Vec<_>>());
+        let marks = bytes.iter().copied().enumerate();
+        let holes = marks.filter(|(_, byte)| [ITEM, OTHER_ITEM, RANDOM].contains(byte));
+        Template { holes: holes.step_by(DIGITS).collect(), bytes }
     }
 
-    fn append(&self, out: &mut Vec<u8>, item: u64, rng: &mut Rng) {
+    pub fn append(&self, out: &mut Vec<u8>, item: u64, items: u64, rng: &mut Rng) {
         let start = out.len();
         out.extend_from_slice(&self.bytes);
-        for &(at, is_random) in &self.holes {
-            let mut number = if is_random { rng.u64(..1_000_000_000) } else { item };
+        for &(at, mark) in &self.holes {
+            let mut number = match mark {
+                ITEM => item,
+                OTHER_ITEM => rng.u64(..items),
+                _ => rng.u64(..1_000_000_000),
+            };
             for digit in out[start + at..][..DIGITS].iter_mut().rev() {
                 *digit = b'0' + (number % 10) as u8;
                 number /= 10;
@@ -67,21 +79,56 @@ struct Connection {
 pub struct Load {
     pub server: Server,
     connections: Vec<Connection>,
+    /// The last connections, which get a message for each request that the others send.
+    subscribers: usize,
     poller: rustix::fd::OwnedFd,
     rng: Rng,
 }
 
 impl Load {
     pub fn new(server: Server) -> Result<Self> {
-        let poller = epoll::create(CreateFlags::CLOEXEC)?;
-        let connect = |index| {
-            let stream = TcpStream::connect(("127.0.0.1", server.port))?;
+        let (poller, rng) = (epoll::create(CreateFlags::CLOEXEC)?, Rng::with_seed(1));
+        let mut load = Load { server, connections: Vec::new(), subscribers: 0, poller, rng };
+        load.connect_up_to(CONNECTIONS).map(|()| load)
+    }
+
+    pub fn connect_up_to(&mut self, count: usize) -> Result<()> {
+        for index in self.connections.len()..count {
+            let stream = TcpStream::connect(("127.0.0.1", self.server.port))?;
             stream.set_nodelay(true)?;
-            epoll::add(&poller, &stream, EventData::new_u64(index as u64), EventFlags::IN)?;
-            Ok(Connection { stream, input: Vec::new(), awaited: 0 })
-        };
-        let connections = (0..CONNECTIONS).map(connect).collect::<Result<_>>()?;
-        Ok(Load { server, connections, poller, rng: Rng::with_seed(1) })
+            epoll::add(&self.poller, &stream, EventData::new_u64(index as u64), EventFlags::IN)?;
+            self.connections.push(Connection { stream, input: Vec::new(), awaited: 0 });
+            if index >= CONNECTIONS {
+                // Waiting for the server keeps its queue of new connections from overflowing.
+                self.greet(index, &["PING"])?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn with_subscribers(mut self, count: usize, channel: &str) -> Result<Self> {
+        self.connect_up_to(CONNECTIONS + count)?;
+        self.subscribers = count;
+        (0..count)
+            .try_for_each(|index| self.greet(CONNECTIONS + index, &["SUBSCRIBE", channel]))?;
+        Ok(self)
+    }
+
+    /// Sends a command on every connection.
+    pub fn greeting(mut self, words: &[&str]) -> Result<Self> {
+        (0..self.connections.len()).try_for_each(|index| self.greet(index, words)).map(|()| self)
+    }
+
+    fn greet(&mut self, index: usize, words: &[&str]) -> Result<()> {
+        let Connection { stream, input, .. } = &mut self.connections[index];
+        stream.write_all(&encode(words))?;
+        let mut buffer = [0; 256];
+        while take_replies(input)? == 0 {
+            let len = stream.read(&mut buffer)?;
+            ensure!(len > 0, "{} hung up", self.server.name);
+            input.extend_from_slice(&buffer[..len]);
+        }
+        Ok(())
     }
 
     /// Closes the connections.
@@ -91,9 +138,16 @@ impl Load {
 
     /// Sends `request` once for each of `items`.
     pub fn fill(&mut self, request: &Template, items: u64) -> Result<()> {
-        let mut numbers = 0..items;
+        self.fill_some(request, 0..items)
+    }
+
+    pub fn fill_some(
+        &mut self,
+        request: &Template,
+        mut items: impl Iterator<Item = u64>,
+    ) -> Result<()> {
         self.drive(|out, rng| {
-            numbers.by_ref().take(FILL_PIPELINE).map(|item| request.append(out, item, rng)).count()
+            items.by_ref().take(FILL_PIPELINE).map(|item| request.append(out, item, 1, rng)).count()
         })?;
         Ok(())
     }
@@ -109,7 +163,7 @@ impl Load {
         let end = Instant::now() + duration;
         self.drive(|out, rng| {
             let count = if Instant::now() < end { pipeline } else { 0 };
-            (0..count).for_each(|_| request.append(out, rng.u64(..items), rng));
+            (0..count).for_each(|_| request.append(out, rng.u64(..items), items, rng));
             count
         })
     }
@@ -123,11 +177,12 @@ impl Load {
             connection.awaited = batch(&mut out, &mut self.rng);
             connection.stream.write_all(&out).map(|()| connection.awaited)
         };
-        for connection in &mut self.connections {
+        let (senders, mut delivered) = (self.connections.len() - self.subscribers, 0);
+        for connection in &mut self.connections[..senders] {
             sent += send(connection)?;
         }
-        let (mut events, mut buffer) = (Vec::with_capacity(CONNECTIONS), vec![0; 64 * 1024]);
-        while answered < sent {
+        let (mut events, mut buffer) = (Vec::with_capacity(1024), vec![0; 64 * 1024]);
+        while answered < sent || delivered < sent * self.subscribers {
             events.clear();
             let wait =
                 || epoll::wait(&self.poller, spare_capacity(&mut events), Some(&REPLY_TIMEOUT));
@@ -138,6 +193,10 @@ impl Load {
                 ensure!(len > 0, "{name} hung up:\n{}", self.server.log());
                 connection.input.extend_from_slice(&buffer[..len]);
                 let replies = take_replies(&mut connection.input).context(name)?;
+                if event.data.u64() >= senders as u64 {
+                    delivered += replies;
+                    continue;
+                }
                 ensure!(replies <= connection.awaited, "{name} sent a reply too many");
                 answered += replies;
                 connection.awaited -= replies;
@@ -152,23 +211,29 @@ impl Load {
 
 /// Removes the whole replies from `input` and counts them. An error or a miss would be cheaper
 /// than the work being measured, so either ends the run.
-fn take_replies(input: &mut Vec<u8>) -> Result<usize> {
-    let (mut start, mut replies) = (0, 0);
-    while let Some(line_len) = input[start..].iter().position(|&byte| byte == b'\n') {
-        let bulk_len = match &input[start..start + line_len] {
-            [b'+' | b':', ..] => 0,
-            [b'$', digits @ .., b'\r'] if digits.iter().all(u8::is_ascii_digit) => {
-                digits.iter().fold(0, |len, digit| len * 10 + usize::from(digit - b'0')) + 2
+pub fn take_replies(input: &mut Vec<u8>) -> Result<usize> {
+    let (mut taken, mut replies) = (0, 0);
+    let (mut start, mut parts_left) = (0, 1);
+    while let Some(rest) = input.get(start..)
+        && let Some(line_len) = rest.iter().position(|&byte| byte == b'\n')
+    {
+        start += line_len + 1;
+        match &rest[..line_len] {
+            [b'+' | b':', ..] => {}
+            [kind @ (b'$' | b'*'), digits @ .., b'\r']
+                if digits != b"0" && digits.iter().all(u8::is_ascii_digit) =>
+            {
+                let len = digits.iter().fold(0, |len, digit| len * 10 + usize::from(digit - b'0'));
+                if *kind == b'$' { start += len + 2 } else { parts_left += len }
             }
             line => bail!("unexpected reply {}", line.trim_ascii().escape_ascii()),
-        };
-        if start + line_len + 1 + bulk_len > input.len() {
-            break;
         }
-        start += line_len + 1 + bulk_len;
-        replies += 1;
+        parts_left -= 1;
+        if parts_left == 0 && start <= input.len() {
+            (taken, replies, parts_left) = (start, replies + 1, 1);
+        }
     }
-    input.drain(..start);
+    input.drain(..taken);
     Ok(replies)
 }
 
@@ -179,7 +244,7 @@ mod tests {
     #[test]
     fn a_template_makes_keys_of_14_bytes() {
         let mut out = Vec::new();
-        Template::new("GET key:{n}").append(&mut out, 42, &mut Rng::new());
+        Template::new("GET key:{n}").append(&mut out, 42, 1, &mut Rng::new());
         assert_eq!(out, b"*2\r\n$3\r\nGET\r\n$14\r\nkey:0000000042\r\n");
     }
 
@@ -188,6 +253,9 @@ mod tests {
         let mut input = b"+OK\r\n$2\r\na\n\r\n:1\r\n$3\r\nab".to_vec();
         assert_eq!(take_replies(&mut input).unwrap(), 3);
         assert_eq!(input, b"$3\r\nab");
+        let mut input = b"*2\r\n:1\r\n*1\r\n$1\r\na\r\n*2\r\n:1\r\n".to_vec();
+        assert_eq!((take_replies(&mut input).unwrap(), input.len()), (1, 8));
+        assert!(take_replies(&mut b"*0\r\n".to_vec()).is_err());
         assert!(take_replies(&mut b"$-1\r\n".to_vec()).is_err());
         assert!(take_replies(&mut b"-ERR no\r\n".to_vec()).is_err());
     }

@@ -5,12 +5,16 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
+use super::chart::Chart;
 use super::load::{Load, Template};
 use super::{Cores, Options, print_heading};
 use crate::peers::{Program, Server};
 
 /// Time for a server to finish rehashing and give back its buffers.
 const SETTLE: Duration = Duration::from_millis(1500);
+
+const SETTLE_AFTER_DELETION: Duration = Duration::from_secs(5);
+const MIB: f64 = (1 << 20) as f64;
 
 pub struct Row {
     pub name: &'static str,
@@ -61,7 +65,12 @@ pub const ROWS: &[Row] = &[
     },
 ];
 
-pub fn report(options: &Options, racers: &[Program; 3], cores: &Cores) -> Result<()> {
+pub fn report(
+    options: &Options,
+    racers: &[Program; 3],
+    cores: &Cores,
+    chart: &mut Chart,
+) -> Result<()> {
     let rows = ROWS.iter().filter(|row| options.wants("memory", row.name));
     for (index, row) in rows.enumerate() {
         if index == 0 {
@@ -74,8 +83,39 @@ pub fn report(options: &Options, racers: &[Program; 3], cores: &Cores) -> Result
         let (title, ours, redis, valkey) = (row.title, ours?, redis?, valkey?);
         let ratio = ours / redis.min(valkey);
         println!("| {title} | {ours:.0} | {redis:.0} | {valkey:.0} | {ratio:.2}× |");
+        chart.memory(title, ratio);
+    }
+    if options.wants("memory", "deletion") {
+        let title = "resident MiB, 64-byte strings";
+        print_heading(&[
+            title,
+            "all",
+            "after deleting nine in ten",
+            "a fresh load of the rest",
+            "ratio",
+        ]);
+        for racer in racers {
+            let [full, thinned, fresh] =
+                deletion_bytes(racer, cores, options.keys)?.map(|bytes| bytes / MIB);
+            let ratio = thinned / fresh;
+            println!("| {} | {full:.0} | {thinned:.0} | {fresh:.0} | {ratio:.2}× |", racer.name);
+        }
     }
     Ok(())
+}
+
+/// The keys that stay are spread evenly among those that go, which leaves no page empty.
+fn deletion_bytes(racer: &Program, cores: &Cores, keys: u64) -> Result<[f64; 3]> {
+    let set = Template::new(super::workloads::SET);
+    let (mut thinned, mut fresh) =
+        (Load::new(cores.start(racer)?)?, Load::new(cores.start(racer)?)?);
+    thinned.fill(&set, keys)?;
+    let full = proportional_set_bytes(&thinned.server)?;
+    thinned.fill_some(&Template::new("DEL key:{n}"), (0..keys).filter(|item| item % 10 > 0))?;
+    fresh.fill_some(&set, (0..keys).step_by(10))?;
+    let servers = [thinned.into_server(), fresh.into_server()];
+    thread::sleep(SETTLE_AFTER_DELETION);
+    Ok([full, proportional_set_bytes(&servers[0])?, proportional_set_bytes(&servers[1])?])
 }
 
 fn bytes_per_item(server: Server, row: &Row, items: u64) -> Result<f64> {

@@ -1,18 +1,24 @@
 //! `cargo xtask bench`: Redoubt beside Redis 8.2 and Valkey 9, as ratios from one run.
 
+mod chart;
 mod cluster;
 mod cores;
 mod floor;
+mod latency;
 mod load;
 mod memory;
 mod ready;
+mod scale;
 mod snapshots;
 mod speed;
+mod tls;
+mod workloads;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::peers::Program;
 use crate::workspace;
@@ -35,6 +41,9 @@ pub struct Options {
     /// Measure this binary instead of building one
     #[arg(long)]
     binary: Option<PathBuf>,
+    /// Draw the ratios of speed and memory into this SVG file
+    #[arg(long)]
+    chart: Option<PathBuf>,
     /// Also measure the time to Ready in the Kubernetes lab, which needs root
     #[arg(long, conflicts_with = "binary")]
     lab: bool,
@@ -57,9 +66,11 @@ pub fn run(options: &Options) -> Result<()> {
     if let [_, port, ..] = &options.floor[..] {
         return floor::serve(port.parse()?);
     }
-    let mut names = vec!["speed", "memory", "snapshots", "ready", "cluster"];
-    names.extend(cluster::ROWS);
-    names.extend(speed::ROWS.iter().map(|row| row.name));
+    let mut names = vec!["speed", "tls", "memory", "deletion", "latency", "scale", "threads"];
+    names.extend(
+        ["snapshots", "cluster", "ready"].into_iter().chain(cluster::ROWS).chain(latency::ROWS),
+    );
+    names.extend(workloads::ROWS.iter().map(|row| row.name));
     names.extend(memory::ROWS.iter().map(|row| row.name));
     for row in &options.rows {
         ensure!(names.contains(&row.as_str()), "no row '{row}': choose from {}", names.join(", "));
@@ -71,8 +82,17 @@ pub fn run(options: &Options) -> Result<()> {
     let racers = [Program::redoubt(&binary), Program::redis()?, Program::valkey()?];
     let cores = Cores::claim()?;
     println!("{cores}; {} keys; median of {} rounds.", options.keys, options.rounds);
-    speed::report(options, &racers, &cores)?;
-    memory::report(options, &racers, &cores)?;
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
+    let mut chart = chart::Chart::default();
+    speed::report(options, &racers, &cores, &mut chart)?;
+    tls::report(options, &racers[0], &cores)?;
+    memory::report(options, &racers, &cores, &mut chart)?;
+    if let Some(path) = &options.chart {
+        std::fs::write(path, chart.to_svg())?;
+    }
+    latency::report(options, &racers, &cores)?;
+    scale::report(options, &racers, &cores)?;
     snapshots::report(options, &racers, &cores)?;
     cores.release()?;
     cluster::report(options, &racers)?;

@@ -4,102 +4,105 @@ use std::fs;
 
 use anyhow::{Context, Result};
 
+use super::chart::Chart;
 use super::load::{Load, Template};
+use super::workloads::{ROWS, Row};
 use super::{Cores, Options, median, print_heading};
 use crate::peers::{Program, Server};
 
-pub struct Row {
-    pub name: &'static str,
-    pipeline: usize,
-    /// Sent once for each key beforehand, so that every round meets the full data set.
-    fill: &'static str,
-    request: &'static str,
-}
-
-const SET: &str = "SET key:{n} {64}";
-const INCR: &str = "INCR key:{n}";
-const HSET: &str = "HSET hash key:{n} {64}";
-const LPUSH: &str = "LPUSH list {64}";
-const ZADD: &str = "ZADD zset {r} key:{n}";
-
-pub const ROWS: &[Row] = &[
-    Row { name: "get-1", pipeline: 1, fill: SET, request: "GET key:{n}" },
-    Row { name: "set-1", pipeline: 1, fill: SET, request: SET },
-    Row { name: "get-16", pipeline: 16, fill: SET, request: "GET key:{n}" },
-    Row { name: "set-16", pipeline: 16, fill: SET, request: SET },
-    Row { name: "incr-16", pipeline: 16, fill: INCR, request: INCR },
-    Row { name: "hset-16", pipeline: 16, fill: HSET, request: HSET },
-    Row { name: "lpush-16", pipeline: 16, fill: LPUSH, request: LPUSH },
-    Row { name: "zadd-16", pipeline: 16, fill: ZADD, request: ZADD },
-];
-
-pub fn report(options: &Options, racers: &[Program; 3], cores: &Cores) -> Result<()> {
+pub fn report(
+    options: &Options,
+    racers: &[Program; 3],
+    cores: &Cores,
+    chart: &mut Chart,
+) -> Result<()> {
     let rows: Vec<&Row> = ROWS.iter().filter(|row| options.wants("speed", row.name)).collect();
     if rows.is_empty() {
         return Ok(());
     }
     let floor = Program::new("floor", &std::env::current_exe()?, &["bench", "--floor"]);
-    let programs: Vec<&Program> = racers.iter().chain([&floor]).collect();
-    let mut columns = vec!["thousand requests per server CPU second"];
-    columns.extend(programs.iter().map(|program| program.name));
+    let mut columns = vec!["thousand requests per server CPU second", "pipeline"];
+    columns.extend(racers.iter().chain([&floor]).map(|program| program.name));
     columns.extend(["ratio to the better peer (range over rounds)", "share of the floor"]);
     print_heading(&columns);
-    for rows in rows.chunk_by(|a, b| a.fill == b.fill) {
-        let mut loads = Vec::new();
-        for program in &programs {
-            let mut load = Load::new(cores.start(program)?)?;
-            load.fill(&Template::new(rows[0].fill), options.keys)?;
-            loads.push(load);
-        }
+    for rows in rows.chunk_by(|a, b| a.data == b.data) {
+        let data = rows[0].data;
+        let programs = racers.iter().chain(data.has_floor().then_some(&floor));
+        let (mut loads, _replicas): (Vec<_>, Vec<_>) = programs
+            .map(|program| data.stage(program, cores, options.keys).context(program.name))
+            .collect::<Result<_>>()?;
         for row in rows {
-            print_row(row, &race(options, row, &mut loads)?);
+            let (request, items) = (Template::new(row.request), options.keys / data.weight);
+            let rates = interleave(options, &mut loads, |load| {
+                rate(options, load, &request, items, row.pipeline, cpu_seconds)
+            })?;
+            chart.speed(row.title, row.pipeline, print_row(row, &rates));
         }
     }
     Ok(())
 }
 
-/// Each server's rate in each round.
-fn race(options: &Options, row: &Row, loads: &mut [Load]) -> Result<[Vec<f64>; 4]> {
-    let request = Template::new(row.request);
-    let mut rates: [Vec<f64>; 4] = Default::default();
+/// Each racer's figure in each round.
+pub fn interleave<T>(
+    options: &Options,
+    racers: &mut [T],
+    mut measure: impl FnMut(&mut T) -> Result<f64>,
+) -> Result<Vec<Vec<f64>>> {
+    let mut figures = vec![Vec::new(); racers.len()];
     for round in 0..usize::from(options.rounds) {
         // Each round starts with another server, so that none always follows the same one.
-        for turn in 0..loads.len() {
-            let index = (turn + round) % loads.len();
-            let load = &mut loads[index];
-            // The others have had the caches since this server's last turn.
-            load.race(&request, options.keys, row.pipeline, options.round() / 10)?;
-            let before = cpu_seconds(&load.server)?;
-            let answered = load.race(&request, options.keys, row.pipeline, options.round())?;
-            rates[index].push(answered as f64 / (cpu_seconds(&load.server)? - before) / 1000.0);
+        for turn in 0..racers.len() {
+            let index = (turn + round) % racers.len();
+            figures[index].push(measure(&mut racers[index])?);
         }
     }
-    Ok(rates)
+    Ok(figures)
 }
 
-fn print_row(row: &Row, rates: &[Vec<f64>; 4]) {
-    let [ours, redis, valkey, floor] = rates.clone().map(median);
+/// Thousands of requests for each second that `clock` counts.
+pub fn rate(
+    options: &Options,
+    load: &mut Load,
+    request: &Template,
+    items: u64,
+    pipeline: usize,
+    clock: fn(&Server) -> Result<f64>,
+) -> Result<f64> {
+    // The others have had the caches since this server's last turn.
+    load.race(request, items, pipeline, options.round() / 10)?;
+    let before = clock(&load.server)?;
+    let answered = load.race(request, items, pipeline, options.round())?;
+    Ok(answered as f64 / (clock(&load.server)? - before) / 1000.0)
+}
+
+/// Returns the ratio to the better peer.
+fn print_row(row: &Row, rates: &[Vec<f64>]) -> f64 {
+    let [ours, redis, valkey] = [0, 1, 2].map(|index| median(rates[index].clone()));
     let better = &rates[if redis > valkey { 1 } else { 2 }];
     let ratios = rates[0].iter().zip(better).map(|(ours, peer)| ours / peer);
     let (low, high) = (ratios.clone().fold(f64::MAX, f64::min), ratios.fold(0.0, f64::max));
-    let command = row.request.split(' ').next().unwrap_or_default();
-    let pipeline = match row.pipeline {
-        1 => "no pipeline".to_owned(),
-        depth => format!("pipeline of {depth}"),
-    };
-    let (ratio, share) = (ours / redis.max(valkey), ours / floor * 100.0);
+    let (floor, share) = rates.get(3).cloned().map(median).map_or_else(Default::default, |floor| {
+        (format!("{floor:.0}"), format!("{:.0}%", ours / floor * 100.0))
+    });
+    let (Row { title, pipeline, .. }, ratio) = (row, ours / redis.max(valkey));
     println!(
-        "| {command}, {pipeline} | {ours:.0} | {redis:.0} | {valkey:.0} | {floor:.0} \
-         | {ratio:.2}× ({low:.2}–{high:.2}) | {share:.0}% |"
+        "| {title} | {pipeline} | {ours:.0} | {redis:.0} | {valkey:.0} | {floor} \
+         | {ratio:.2}× ({low:.2}–{high:.2}) | {share} |"
     );
+    ratio
 }
 
 /// Time on a CPU, summed over the server's threads.
-fn cpu_seconds(server: &Server) -> Result<f64> {
-    let mut nanoseconds = 0;
-    for task in fs::read_dir(server.proc("task"))? {
-        let stats = fs::read_to_string(task?.path().join("schedstat"))?;
-        nanoseconds += stats.split(' ').next().context("schedstat is empty")?.parse::<u64>()?;
-    }
-    Ok(nanoseconds as f64 / 1e9)
+pub fn cpu_seconds(server: &Server) -> Result<f64> {
+    let tasks = fs::read_dir(server.proc("task"))?;
+    tasks.map(|task| scheduled_seconds(&fs::read_to_string(task?.path().join("schedstat"))?)).sum()
+}
+
+/// Likewise for its first thread alone, which runs the commands.
+pub fn data_thread_seconds(server: &Server) -> Result<f64> {
+    scheduled_seconds(&fs::read_to_string(server.proc("schedstat"))?)
+}
+
+fn scheduled_seconds(stats: &str) -> Result<f64> {
+    Ok(stats.split(' ').next().context("schedstat is empty")?.parse::<u64>()? as f64 / 1e9)
 }

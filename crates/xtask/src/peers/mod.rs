@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 
 use crate::workspace;
 pub use client::{Client, Reply, encode};
-pub use server::{Child, Server, wait_until};
+pub use server::{Child, Server, free_port, wait_until};
 
 /// A program that takes `redis-server`'s arguments.
 #[derive(Clone)]

@@ -18,33 +18,43 @@ pub static GROUP: Group = Group {
     commands: &[
         Command::new("hset", -4, WRITE | GROWS | FAST, hset)
             .keys(&[key(1, Access::UPDATES)])
+            .member_at(2)
             .doc("key field value [field value ...]", "Sets fields, and returns how many are new."),
         Command::new("hmset", -4, WRITE | GROWS | FAST, hmset)
             .keys(&[key(1, Access::UPDATES)])
+            .member_at(2)
             .doc("key field value [field value ...]", "Sets fields."),
         Command::new("hsetnx", 4, WRITE | GROWS | FAST, hsetnx)
             .keys(&[key(1, Access::ADDS)])
+            .member_at(2)
             .doc("key field value", "Sets a field that does not exist."),
         Command::new("hdel", -3, WRITE | FAST, hdel)
             .keys(&[key(1, Access::TRIMS)])
+            .member_at(2)
             .doc("key field [field ...]", "Removes fields."),
         Command::new("hincrby", 4, WRITE | GROWS | FAST, hincrby)
             .keys(&[key(1, Access::EDITS)])
+            .member_at(2)
             .doc("key field increment", "Adds an integer to a field."),
         Command::new("hincrbyfloat", 4, WRITE | GROWS | FAST, hincrbyfloat)
             .keys(&[key(1, Access::EDITS)])
+            .member_at(2)
             .doc("key field increment", "Adds a decimal number to a field."),
         Command::new("hget", 3, READ | FAST, hget)
             .keys(&[key(1, Access::READS)])
+            .member_at(2)
             .doc("key field", "Returns a field's value."),
         Command::new("hmget", -3, READ | FAST, hmget)
             .keys(&[key(1, Access::READS)])
+            .member_at(2)
             .doc("key field [field ...]", "Returns the values of several fields."),
         Command::new("hexists", 3, READ | FAST, hexists)
             .keys(&[key(1, Access::INSPECTS)])
+            .member_at(2)
             .doc("key field", "Tells whether a field exists."),
         Command::new("hstrlen", 3, READ | FAST, hstrlen)
             .keys(&[key(1, Access::INSPECTS)])
+            .member_at(2)
             .doc("key field", "Returns the length of a field's value."),
         Command::new("hlen", 2, READ | FAST, hlen)
             .keys(&[key(1, Access::INSPECTS)])

@@ -15,9 +15,11 @@ pub static GROUP: Group = Group {
     commands: &[
         Command::new("sadd", -3, WRITE | GROWS | FAST, sadd)
             .keys(&[key(1, Access::ADDS)])
+            .member_at(2)
             .doc("key member [member ...]", "Adds members to a set."),
         Command::new("srem", -3, WRITE | FAST, srem)
             .keys(&[key(1, Access::TRIMS)])
+            .member_at(2)
             .doc("key member [member ...]", "Removes members from a set."),
         Command::new("smove", 4, WRITE | FAST, smove)
             .keys(&[key(1, Access::POPS), key(2, Access::ADDS)])
@@ -30,9 +32,11 @@ pub static GROUP: Group = Group {
             .doc("key", "Returns the number of members."),
         Command::new("sismember", 3, READ | FAST, sismember)
             .keys(&[key(1, Access::INSPECTS)])
+            .member_at(2)
             .doc("key member", "Tells whether a member is in a set."),
         Command::new("smismember", -3, READ | FAST, smismember)
             .keys(&[key(1, Access::READS)])
+            .member_at(2)
             .doc("key member [member ...]", "Tells which of several members are in a set."),
         Command::new("smembers", 2, READ, smembers)
             .keys(&[key(1, Access::READS)])

@@ -12,33 +12,43 @@ pub static GROUP: Group = Group {
     name: "sorted-set",
     category: Category::SORTEDSET,
     commands: &[
-        Command::new("zadd", -4, WRITE | GROWS | FAST, zadd).keys(&[key(1, Access::UPDATES)]).doc(
-            "key [NX|XX] [GT|LT] [CH] [INCR] score member [score member ...]",
-            "Adds members, or changes their scores.",
-        ),
+        Command::new("zadd", -4, WRITE | GROWS | FAST, zadd)
+            .keys(&[key(1, Access::UPDATES)])
+            .score_at(2)
+            .member_at(3)
+            .doc(
+                "key [NX|XX] [GT|LT] [CH] [INCR] score member [score member ...]",
+                "Adds members, or changes their scores.",
+            ),
         Command::new("zincrby", 4, WRITE | GROWS | FAST, zincrby)
             .keys(&[key(1, Access::EDITS)])
+            .member_at(3)
             .doc("key increment member", "Adds to a member's score."),
         Command::new("zrem", -3, WRITE | FAST, zrem)
             .keys(&[key(1, Access::TRIMS)])
+            .member_at(2)
             .doc("key member [member ...]", "Removes members."),
         Command::new("zcard", 2, READ | FAST, zcard)
             .keys(&[key(1, Access::INSPECTS)])
             .doc("key", "Returns the number of members."),
         Command::new("zscore", 3, READ | FAST, zscore)
             .keys(&[key(1, Access::READS)])
+            .member_at(2)
             .doc("key member", "Returns a member's score."),
         Command::new("zmscore", -3, READ | FAST, zmscore)
             .keys(&[key(1, Access::READS)])
+            .member_at(2)
             .doc("key member [member ...]", "Returns the scores of several members."),
         Command::new("zrank", -3, READ | FAST, |cx, args| zrank(cx, args, false))
             .keys(&[key(1, Access::READS)])
+            .member_at(2)
             .doc(
                 "key member [WITHSCORE]",
                 "Returns a member's rank, counted from the lowest score.",
             ),
         Command::new("zrevrank", -3, READ | FAST, |cx, args| zrank(cx, args, true))
             .keys(&[key(1, Access::READS)])
+            .member_at(2)
             .doc(
                 "key member [WITHSCORE]",
                 "Returns a member's rank, counted from the highest score.",

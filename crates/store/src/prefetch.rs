@@ -1,7 +1,9 @@
-//! Asks the processor to start loading a cache line.
+//! Asks the processor to start loading cache lines.
+
+const LINE_BYTES: usize = 64;
 
 #[inline(always)]
-pub(super) fn prefetch<T>(address: *const T) {
+pub(crate) fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is a hint that cannot fault, and SSE is part of x86-64.
     unsafe {
@@ -14,4 +16,10 @@ pub(super) fn prefetch<T>(address: *const T) {
         std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }
     let _ = address;
+}
+
+#[inline]
+pub(crate) fn prefetch_span(start: *const u8, len: usize) {
+    let lines = (start.addr() % LINE_BYTES + len).div_ceil(LINE_BYTES);
+    (0..lines).for_each(|line| prefetch(start.wrapping_add(line * LINE_BYTES)));
 }

@@ -1,0 +1,103 @@
+//! Giving memory back to the system after keys have gone.
+
+use redoubt_engine::Context;
+use redoubt_store::{Compaction, allocator};
+
+use crate::background::Background;
+use crate::process;
+
+const REVIEW_INTERVAL_MS: i64 = 500;
+/// Less than this is not worth a walk.
+const LEAST_WASTE_BYTES: usize = 4 << 20;
+
+#[derive(Default)]
+pub struct Footprint {
+    stage: Stage,
+    next_at: i64,
+    /// What the last compaction could not free. Only waste beyond that starts another.
+    lasting_waste_bytes: usize,
+    /// The kernel would fill the holes in sparse huge pages again, so they are off until the data
+    /// has grown back to this.
+    huge_pages_from_bytes: Option<usize>,
+    peak_bytes: usize,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Watching,
+    /// Whole free pages have gone back, which may have been enough.
+    Purged,
+    Compacting(Compaction),
+    Compacted,
+}
+
+/// Purges when it is dropped, which the thread that frees garbage does in its turn.
+struct Purge;
+
+impl Drop for Purge {
+    fn drop(&mut self) {
+        allocator::purge();
+    }
+}
+
+impl Footprint {
+    pub fn is_compacting(&self) -> bool {
+        matches!(self.stage, Stage::Compacting(_))
+    }
+
+    /// Returns the time by which it wants to be called again.
+    #[inline]
+    pub fn drive(&mut self, cx: &mut Context, background: &Background) -> i64 {
+        if !(1..=REVIEW_INTERVAL_MS).contains(&(self.next_at - cx.now())) {
+            self.advance(cx, background);
+        }
+        self.next_at
+    }
+
+    fn advance(&mut self, cx: &mut Context, background: &Background) {
+        // A step each millisecond leaves most of the time to clients.
+        if let Stage::Compacting(compaction) = &mut self.stage
+            && cx.timed("active-defrag-cycle", |cx| compaction.step(&mut cx.db.keyspace))
+        {
+            return self.next_at = cx.now() + 1;
+        }
+        self.next_at = cx.now() + REVIEW_INTERVAL_MS;
+        let used = allocator::used_bytes();
+        let waste = process::anonymous_bytes().saturating_sub(used);
+        self.lasting_waste_bytes = self.lasting_waste_bytes.min(waste);
+        let is_wasteful = waste - self.lasting_waste_bytes > LEAST_WASTE_BYTES.max(used / 3);
+        self.choose_page_size(used);
+        self.stage = match self.stage {
+            Stage::Watching if is_wasteful => Stage::Purged,
+            Stage::Purged if is_wasteful => Stage::Compacting(Compaction::default()),
+            Stage::Compacting(_) => Stage::Compacted,
+            Stage::Compacted => {
+                // Deletions may have gone on behind the walk, so a large rest gets another try.
+                self.lasting_waste_bytes += (waste - self.lasting_waste_bytes) / 2;
+                Stage::Watching
+            }
+            Stage::Watching | Stage::Purged => Stage::Watching,
+        };
+        match self.stage {
+            Stage::Purged | Stage::Compacted => background.free(Box::new(Purge)),
+            Stage::Compacting(_) => self.next_at = cx.now(),
+            Stage::Watching => {}
+        }
+    }
+
+    fn choose_page_size(&mut self, used: usize) {
+        self.peak_bytes = self.peak_bytes.max(used);
+        match self.huge_pages_from_bytes {
+            None if used + LEAST_WASTE_BYTES < self.peak_bytes / 2 => {
+                self.huge_pages_from_bytes = Some(self.peak_bytes / 3 * 2);
+                process::allow_huge_pages(false);
+            }
+            Some(bytes) if used >= bytes => {
+                self.huge_pages_from_bytes = None;
+                process::allow_huge_pages(true);
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! Prefetching inside collections.
+//!
+//! Reaching a member takes a chain of loads, and each may miss the cache. A probe follows that chain
+//! one link for each call, so that the misses of many requests overlap when their probes take turns.
+//! It changes nothing, and a wrong guess costs only time.
+
+use super::Collection;
+
+pub struct Probe<'a> {
+    collection: &'a Collection,
+    pub(super) member: Option<&'a [u8]>,
+    /// The score that the member is about to be given.
+    pub(super) score: Option<f64>,
+    /// The member's hash, from the first step in a table on.
+    pub(super) hash: u64,
+}
+
+/// Each step reads only what the one before has asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ProbeStep {
+    Root,
+    Header,
+    Record,
+    Leaves,
+}
+
+impl ProbeStep {
+    pub const ALL: [ProbeStep; 4] = [Self::Root, Self::Header, Self::Record, Self::Leaves];
+}
+
+impl<'a> Probe<'a> {
+    pub fn new(collection: &'a Collection, member: Option<&'a [u8]>, score: Option<f64>) -> Self {
+        Probe { collection, member, score, hash: 0 }
+    }
+
+    #[inline]
+    pub fn take(&mut self, step: ProbeStep) {
+        match self.collection {
+            Collection::List(list) => list.probe(step),
+            Collection::Hash(hash) => hash.probe(self, step),
+            Collection::Set(set) => set.probe(self, step),
+            Collection::SortedSet(set) => set.probe(self, step),
+            Collection::Stream(_) | Collection::Bloom(_) => {}
+        }
+    }
+}
