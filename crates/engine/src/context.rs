@@ -68,6 +68,7 @@ pub enum Role {
 pub struct Status {
     pub role: Role,
     pub loading: bool,
+    pub is_sentinel: bool,
     /// Why writes cannot be accepted now, such as a full disk.
     pub write_refusal: Option<Error>,
     /// Buffers that evicting keys would only enlarge, and that `maxmemory` therefore leaves out.
@@ -78,6 +79,17 @@ pub struct Status {
     pub was_emptied: bool,
     /// A command from the primary or the AOF has failed, and `propagation-error-behavior` says to stop.
     pub must_stop: bool,
+}
+
+impl Status {
+    /// As HELLO and INFO name it.
+    pub fn mode(&self, is_cluster: bool) -> &'static str {
+        match (self.is_sentinel, is_cluster) {
+            (true, _) => "sentinel",
+            (_, true) => "cluster",
+            _ => "standalone",
+        }
+    }
 }
 
 pub struct Context {

@@ -19,6 +19,8 @@ use redoubt_server::check;
 enum Command {
     /// Run the database, with redis-server's arguments: [FILE] [--directive value]...
     Server,
+    /// Run a Sentinel, with redis-sentinel's arguments: FILE [--directive value]...
+    Sentinel,
     /// Run the Kubernetes controller
     Operator {
         /// The image of new clusters whose spec names none
@@ -77,12 +79,16 @@ fn main() -> ExitCode {
     let mut args: Vec<OsString> = std::env::args_os().collect();
     match args.first().and_then(|program| Path::new(program).file_name()?.to_str()) {
         Some("redis-server") => args.insert(1, "server".into()),
+        Some("redis-sentinel") => args.insert(1, "sentinel".into()),
         Some("redis-check-aof" | "redis-check-rdb") => args.insert(1, "check".into()),
         _ => {}
     }
     // The server reads its own arguments, since any directive is an option.
     match &args[..] {
         [_, command, rest @ ..] if command == "server" => redoubt_server::run(rest.to_vec()),
+        [_, command, rest @ ..] if command == "sentinel" => {
+            redoubt_server::run([rest, &["--sentinel".into()]].concat())
+        }
         _ => run(Command::parse_from(args)).unwrap_or_else(|error| {
             eprintln!("redoubt: {error:#}");
             ExitCode::FAILURE
@@ -93,6 +99,7 @@ fn main() -> ExitCode {
 fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Server => return Ok(redoubt_server::run(Vec::new())),
+        Command::Sentinel => return Ok(redoubt_server::run(vec!["--sentinel".into()])),
         Command::Cli(options) => return cli::run(options),
         Command::Operator { image, namespace, health, log_format, log_level } => {
             start_log(log_format, log_level);

@@ -27,6 +27,7 @@ use crate::persistence::Persistence;
 use crate::replication::Replication;
 use crate::replies::Replies;
 use crate::requests::Batch;
+use crate::sentinel::Watcher;
 use crate::settings::Settings;
 use crate::shutdown::Shutdown;
 use crate::{commands, process, stopwatch};
@@ -59,7 +60,7 @@ pub struct Server {
 
 impl Server {
     pub fn start(settings: Settings) -> Result<Server> {
-        let Settings { config, file: config_file, commands, users } = settings;
+        let Settings { config, file: config_file, commands, users, sentinel } = settings;
         let tls = Tls::load(&config).context("Failed to configure TLS")?;
         let poll = Poll::new()?;
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
@@ -83,7 +84,13 @@ impl Server {
             false => None,
         };
         let io_threads = IoThreads::start(&cx, &background)?;
+        cx.status.is_sentinel = sentinel.is_some();
+        let sentinel = sentinel.zip(config_file.clone()).map(|(protocol, file)| {
+            Watcher::open(protocol, file, poll.registry().try_clone()?, &cx)
+        });
+
         let mut node = Node {
+            sentinel: sentinel.transpose()?.map(Box::new),
             persistence: Persistence::new(&cx),
             replication: Replication::new(&mut cx),
             cluster,
@@ -105,7 +112,9 @@ impl Server {
         };
         // A replica must know that it is one before it loads, to keep its place in the stream.
         node.settle_cluster(&mut cx);
-        node.begin_loading(&mut cx)?;
+        if node.sentinel.is_none() {
+            node.begin_loading(&mut cx)?;
+        }
         let (connections, pool, batch, replies, scheduled) = Default::default();
         let (may_accept, last_chores, chore_rounds) = (true, 0, 0);
         Ok(Server {
@@ -158,6 +167,8 @@ impl Server {
             token if token >= net::BUS => {
                 if let Some(member) = &mut self.node.cluster {
                     member.bus.note(token);
+                } else if let Some(watcher) = &mut self.node.sentinel {
+                    watcher.note(token);
                 }
             }
             Token(index) => {
@@ -215,6 +226,7 @@ impl Server {
         // Before requests, so that a server with little to load is ready for its first one.
         let mut is_busy = self.drive_loading()?;
         self.node.hear_cluster(&mut self.cx);
+        self.node.hear_sentinel(&self.cx);
         if self.may_accept && !self.node.persistence.is_loading_briefly(&self.cx) {
             is_busy |= self.accept_some();
         }
@@ -237,6 +249,7 @@ impl Server {
         is_busy |= node.drive_persistence(cx);
         wake_at = wake_at.min(node.drive_cluster(cx)).min(node.drive_replication(cx));
         wake_at = wake_at.min(node.footprint.drive(cx, &node.background));
+        wake_at = wake_at.min(node.drive_sentinel(cx));
         is_busy |= self.feed_replicas();
         self.send_replies();
         self.node.evict_clients_if_grown(&mut self.cx);

@@ -22,6 +22,7 @@ pub mod reference;
 mod replication;
 mod replies;
 mod requests;
+mod sentinel;
 mod settings;
 mod shutdown;
 mod stopwatch;
@@ -38,7 +39,7 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// Runs a server with `redis-server`'s arguments, until it is shut down.
+/// Runs a server with `redis-server`'s arguments, until it is shut down. `--sentinel` makes it a Sentinel.
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
     let outcome = match Invocation::parse(arguments) {
         Ok(Invocation::Print(text)) => {

@@ -16,12 +16,14 @@ use crate::net::{Listeners, Tls};
 use crate::oom_score::OomScore;
 use crate::persistence::Persistence;
 use crate::replication::Replication;
+use crate::sentinel::Watcher;
 use crate::shutdown::Shutdown;
 
 pub struct Node {
     pub persistence: Persistence,
     pub replication: Replication,
     pub cluster: Option<Box<Member>>,
+    pub sentinel: Option<Box<Watcher>>,
     pub migrate_targets: MigrateTargets,
     pub shutdown: Shutdown,
     pub listeners: Listeners,

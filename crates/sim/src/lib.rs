@@ -11,6 +11,7 @@ mod machine;
 mod managed;
 mod network;
 mod replication;
+pub mod sentinels;
 mod world;
 
 pub use chaos::{Faults, run_chaos};

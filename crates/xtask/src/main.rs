@@ -30,7 +30,7 @@ enum Task {
     Differ(differ::Options),
     /// Run real client libraries, job queues and Redis's tools
     Clients(clients::Options),
-    /// Replicate to and from Redis and Valkey, or load their RDB files
+    /// Replicate to and from Redis and Valkey, load their RDB files, or mix Sentinels
     Interop(interop::Options),
     /// Run redis-cli --cluster, and clusters that mix Redoubt with Redis and Valkey
     Cluster(cluster::Options),

@@ -151,13 +151,21 @@ impl CommandTable {
     }
 
     pub fn new(hosted: &[&'static Group]) -> CommandTable {
+        CommandTable::of_chosen(hosted, |_, _| true)
+    }
+
+    /// Like `new`, with only the commands that are wanted.
+    pub fn of_chosen(
+        hosted: &[&'static Group],
+        is_wanted: impl Fn(&Group, &Command) -> bool,
+    ) -> CommandTable {
         let mut commands: Vec<Registered> = Vec::new();
         let mut ids = 0..;
         let mut register = |parent, declared, group| {
             Registered::new(ids.next().unwrap_or(0), parent, declared, group)
         };
         for &group in commands::GROUPS.iter().chain(hosted) {
-            for declared in group.commands {
+            for declared in group.commands.iter().filter(|declared| is_wanted(group, declared)) {
                 let known = commands.iter().position(|known| known.declared.name == declared.name);
                 assert!(
                     known.is_none() || !declared.subcommands.is_empty(),

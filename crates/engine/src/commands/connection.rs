@@ -118,7 +118,7 @@ fn hello(cx: &mut Context, mut args: Args) -> Result<()> {
     reply.integer(if reply.is_resp3() { 3 } else { 2 });
     reply.bulk("id");
     reply.integer(cx.client.id.serial as i64);
-    let mode = if cx.db.slotted { "cluster" } else { "standalone" };
+    let mode = cx.status.mode(cx.db.slotted);
     let role = if cx.status.role == Role::Primary { "master" } else { "replica" };
     ["mode", mode, "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
     reply.array(0);

@@ -160,7 +160,7 @@ macro_rules! choices {
                 Self::ALL[self as usize].0
             }
 
-            pub(super) fn parse(value: &[u8]) -> Parsed<$name> {
+            pub fn parse(value: &[u8]) -> Parsed<$name> {
                 let found = Self::ALL.iter().find(|(name, _)| value.eq_ignore_ascii_case(name.as_bytes()));
                 found.map(|(_, choice)| *choice).ok_or_else(|| {
                     let names: Vec<_> = Self::ALL.iter().map(|(name, _)| *name).collect();

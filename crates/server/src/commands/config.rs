@@ -195,7 +195,7 @@ pub(super) fn rewrite_file(node: &mut Node, cx: &mut Context, in_full: bool) -> 
         .config_file
         .as_ref()
         .ok_or(Error::fixed("ERR The server is running without a config file"))?;
-    settings::rewrite(path, cx, in_full)
+    settings::rewrite(path, cx, in_full, &[])
         .map_err(|error| Error::new(format_args!("Rewriting config file: {error}")))?;
     cx.reply.ok();
     Ok(())

@@ -64,6 +64,16 @@ const SECTIONS: &[(&str, bool, Describe)] = &[
     ("Keyspace", true, keyspace),
 ];
 
+const SENTINEL_SECTIONS: &[(&str, bool, Describe)] = &[
+    ("Server", true, server),
+    ("Clients", true, clients),
+    ("Stats", true, stats),
+    ("CPU", true, cpu),
+    ("Sentinel", true, |node, cx, section| {
+        node.sentinel.iter().for_each(|watcher| watcher.describe(cx, section))
+    }),
+];
+
 fn info(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     node.drain_effects(cx);
     let wants_default = args.is_empty();
@@ -71,7 +81,9 @@ fn info(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     let asks =
         |wanted: &str| names.clone().any(|name| name.eq_ignore_ascii_case(wanted.as_bytes()));
     let mut texts = Vec::new();
-    for (name, is_default, describe) in SECTIONS {
+    for (name, is_default, describe) in
+        if node.sentinel.is_some() { SENTINEL_SECTIONS } else { SECTIONS }
+    {
         if asks(name)
             || asks("all")
             || asks("everything")
@@ -97,7 +109,7 @@ fn server(node: &Node, cx: &mut Context, section: &mut Section) {
     section.field("redis_git_dirty", 0);
     section.field("server_name", "redoubt");
     section.field("redoubt_version", VERSION);
-    section.field("redis_mode", if cx.config.cluster_enabled { "cluster" } else { "standalone" });
+    section.field("redis_mode", cx.status.mode(cx.config.cluster_enabled));
     section.field("os", format_args!("Linux {}", std::env::consts::ARCH));
     section.field("arch_bits", usize::BITS);
     section.field("multiplexing_api", "epoll");

@@ -37,6 +37,14 @@ pub fn new_table() -> CommandTable {
     ])
 }
 
+pub fn new_sentinel_table() -> CommandTable {
+    use crate::sentinel::commands::{GROUP, INHERITED};
+    CommandTable::of_chosen(
+        &[&acl::GROUP, &info::GROUP, &shutdown::GROUP, &GROUP],
+        |group, command| group.name == GROUP.name || INHERITED.contains(&command.name),
+    )
+}
+
 /// With no command renamed.
 pub fn table() -> &'static CommandTable {
     static TABLE: LazyLock<CommandTable> = LazyLock::new(new_table);

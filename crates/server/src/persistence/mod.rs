@@ -95,6 +95,10 @@ impl Node {
     /// Puts all data on disk. `save` says whether to write the RDB, if not as the save points do.
     pub fn save_for_exit(&mut self, cx: &mut Context, save: Option<bool>) -> io::Result<()> {
         self.cancel_save(cx);
+        // A Sentinel's folder may be a server's too.
+        if self.sentinel.is_some() {
+            return Ok(());
+        }
         // The cancelled save's thread may not get to remove its own.
         Draft::remove_leftovers(cx.config.dir.as_ref(), &format!("{}-", cx.config.dbfilename));
         if self.persistence.is_loading() {

@@ -1,6 +1,7 @@
 //! From the command line and `redis.conf` to a configuration.
 
 mod rewrite;
+mod sentinel;
 
 use std::ffi::OsString;
 use std::io::Read;
@@ -14,6 +15,7 @@ use redoubt_engine::command::CommandTable;
 use redoubt_engine::config::{Config, Setting};
 use redoubt_engine::{REDIS_VERSION, glob};
 use redoubt_formats::{conf, text};
+use redoubt_sentinel::Sentinel;
 pub use rewrite::{replace_file, rewrite};
 
 use crate::VERSION;
@@ -23,8 +25,9 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 
 const USAGE: &str = "\
 Usage: redoubt server [FILE] [--DIRECTIVE VALUE...]...
+       redoubt sentinel FILE [--DIRECTIVE VALUE...]...
 
-Runs a Redis-compatible server. FILE is a redis.conf, or - for standard input.
+Runs a Redis-compatible server, or a Sentinel. FILE is a redis.conf, or - for standard input.
 Directives on the command line come after those in the file.
 
 Examples:
@@ -43,6 +46,8 @@ pub struct Settings {
     pub commands: &'static CommandTable,
     /// Those of `user` lines.
     pub users: Users,
+    /// With `--sentinel`, in the state that the file holds.
+    pub sentinel: Option<Sentinel>,
 }
 
 impl Invocation {
@@ -57,7 +62,9 @@ impl Invocation {
             }
             _ => {}
         }
-        let mut reader = Reader::default();
+        let is_sentinel =
+            arguments.extract_if(.., |argument| argument == b"--sentinel").count() > 0;
+        let mut reader = if is_sentinel { Reader::for_sentinel() } else { Reader::default() };
         let mut file = None;
         if arguments.first().is_some_and(|first| !first.starts_with(b"-")) {
             let path = std::path::absolute(OsString::from_vec(arguments.remove(0)))?;
@@ -77,12 +84,13 @@ impl Invocation {
                 .apply(&words, 0)
                 .map_err(|problem| refusal("the command line", &words, &problem))?;
         }
-        let (commands, users) = reader.commands_and_users()?;
+        let (commands, users) = reader.commands_and_users(is_sentinel)?;
+        let sentinel = reader.sentinel(is_sentinel, file.is_some())?;
         let config = reader.config;
         if config.cluster_enabled && config.replicaof.is_some() {
             bail!("The replicaof directive is not allowed in cluster mode: use CLUSTER REPLICATE");
         }
-        Ok(Invocation::Serve(Box::new(Settings { config, file, commands, users })))
+        Ok(Invocation::Serve(Box::new(Settings { config, file, commands, users, sentinel })))
     }
 }
 
@@ -141,13 +149,19 @@ struct Reader {
     /// since directives further on bear on them.
     users: Vec<(String, Vec<Vec<u8>>)>,
     renames: Vec<(String, [Vec<u8>; 2])>,
+    /// Likewise those after `sentinel`.
+    sentinel_lines: Vec<(String, Vec<Vec<u8>>)>,
     /// The line that is being read.
     place: String,
 }
 
 impl Reader {
-    fn commands_and_users(&self) -> Result<(&'static CommandTable, Users)> {
-        let mut table = crate::commands::new_table();
+    fn commands_and_users(&self, is_sentinel: bool) -> Result<(&'static CommandTable, Users)> {
+        let mut table = if is_sentinel {
+            crate::commands::new_sentinel_table()
+        } else {
+            crate::commands::new_table()
+        };
         for (place, [old, new]) in &self.renames {
             table
                 .rename(old, new)
@@ -190,6 +204,7 @@ impl Reader {
         }
         match (&name.to_ascii_lowercase()[..], values) {
             (b"user", [_, ..]) => self.users.push((self.place.clone(), values.to_vec())),
+            (b"sentinel", _) => self.sentinel_lines.push((self.place.clone(), values.to_vec())),
             (b"rename-command", [old, new]) => {
                 self.renames.push((self.place.clone(), [old.clone(), new.clone()]))
             }

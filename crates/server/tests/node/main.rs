@@ -9,6 +9,7 @@ mod persistence;
 mod protocol;
 mod replication;
 mod scripts;
+mod sentinel;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;

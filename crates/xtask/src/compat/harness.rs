@@ -17,8 +17,8 @@ const ISOLATION: [&str; 6] =
     ["--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"];
 const START: &str = r#"ip link set lo up && tclsh tests/test_helper.tcl "$@""#;
 /// The cluster suite's ports lie in the range that outgoing connections would otherwise take from.
-const START_CLUSTER: &str = r#"ip link set lo up && echo 50000 60999 >/proc/sys/net/ipv4/ip_local_port_range && timeout "$0" tclsh cluster.tcl "$@""#;
-/// A file of the cluster suite has only one limit on its time: this many times that of a test.
+const START_CLUSTER: &str = r#"ip link set lo up && echo 50000 60999 >/proc/sys/net/ipv4/ip_local_port_range && timeout "$0" tclsh instances.tcl "$@""#;
+/// A file of the cluster or Sentinel suite has only one limit on its time: this many times that of a test.
 const CLUSTER_TIMEOUT_FACTOR: u64 = 5;
 const LOOSE_LINE: &str = "(outside any test) ";
 const LAST_WORDS: &str = "The End";
@@ -78,10 +78,10 @@ impl<'a> Run<'a> {
         }
         let mut command = Command::new("unshare");
         command.args(ISOLATION).args(["sh", "-c"]);
-        if let Some(name) = file.strip_prefix("cluster/") {
-            fs::write(dir.path().join("cluster.tcl"), include_str!("cluster.tcl"))?;
+        if let Some((folder @ ("cluster" | "sentinel"), name)) = file.split_once('/') {
+            fs::write(dir.path().join("instances.tcl"), include_str!("instances.tcl"))?;
             let seconds = CLUSTER_TIMEOUT_FACTOR * self.timeout_seconds;
-            command.args([START_CLUSTER, &seconds.to_string(), name]).args(skips);
+            command.args([START_CLUSTER, &seconds.to_string(), folder, name]).args(skips);
         } else {
             command.args([START, "sh", "--single", file, "--clients", "1"]);
             command.args(["--durable", "--ignore-encoding", "--tags", "-slow"]);

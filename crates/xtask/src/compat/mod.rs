@@ -22,7 +22,7 @@ fn read_list(name: &str) -> Result<String> {
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Files or folders of the suite, such as `unit/type/list` or `cluster` [default: unit and integration]
+    /// Files or folders of the suite, such as `unit/type/list`, `cluster` or `sentinel` [default: unit and integration]
     files: Vec<String>,
     /// Run only the files that are known to pass, as CI does
     #[arg(long, conflicts_with = "files")]

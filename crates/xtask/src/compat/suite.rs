@@ -64,7 +64,8 @@ impl Suite {
             .map(str::to_owned)
             .collect();
         if !wanted.is_empty() {
-            all.extend(self.cluster_files()?);
+            all.extend(self.files_apart("cluster")?);
+            all.extend(self.files_apart("sentinel")?);
         }
         let is_in = |file: &str, name: &String| std::path::Path::new(file).starts_with(name);
         for name in wanted {
@@ -74,13 +75,13 @@ impl Suite {
         Ok(all)
     }
 
-    /// Those of `tests/cluster`, which run only when they are named.
-    fn cluster_files(&self) -> Result<BTreeSet<String>> {
-        let names = fs::read_dir(self.tests.join("cluster/tests"))?
+    /// Those of `tests/cluster` or `tests/sentinel`, which run only when they are named.
+    fn files_apart(&self, folder: &str) -> Result<BTreeSet<String>> {
+        let names = fs::read_dir(self.tests.join(folder).join("tests"))?
             .flatten()
             .map(|entry| entry.file_name());
         Ok(names
-            .filter_map(|name| Some(format!("cluster/{}", name.to_str()?.strip_suffix(".tcl")?)))
+            .filter_map(|name| Some(format!("{folder}/{}", name.to_str()?.strip_suffix(".tcl")?)))
             .collect())
     }
 }

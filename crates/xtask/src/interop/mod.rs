@@ -3,6 +3,7 @@
 mod contents;
 mod files;
 mod replication;
+mod sentinels;
 
 use std::path::PathBuf;
 
@@ -17,6 +18,9 @@ pub struct Options {
     /// Check the RDB files in this folder, instead of replication
     #[arg(long, value_name = "FOLDER")]
     rdb_files: Option<PathBuf>,
+    /// Check Sentinels beside Redis's, instead of replication
+    #[arg(long, conflicts_with = "rdb_files")]
+    sentinels: bool,
     /// The seed of the random writes that are replicated
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -31,6 +35,19 @@ pub fn run(options: &Options) -> Result<()> {
     if let Some(folder) = &options.rdb_files {
         for file in files::list(folder)? {
             report.add(&file.display().to_string(), files::check(&redoubt, &file));
+        }
+        return report.finish();
+    }
+    if options.sentinels {
+        let (ours, redis) = (&redoubt, &Program::redis()?);
+        for (server, group) in [
+            (redis, [ours, ours, ours]),
+            (ours, [redis, redis, redis]),
+            (ours, [ours, redis, redis]),
+            (redis, [ours, ours, redis]),
+        ] {
+            let name = format!("{} under {}", server.name, group.map(|one| one.name).join(", "));
+            report.add(&name, sentinels::check(server, group));
         }
         return report.finish();
     }

@@ -36,6 +36,16 @@ impl Program {
         Program::new("Redoubt", path, if is_server { &[] } else { &["server"] })
     }
 
+    /// It runs on `sentinel.conf` in its working folder.
+    pub fn as_sentinel(&self) -> Self {
+        let leading_args: &[_] = if self.leading_args.is_empty() {
+            &["sentinel.conf", "--sentinel"]
+        } else {
+            &["sentinel", "sentinel.conf"]
+        };
+        Program { leading_args, ..self.clone() }
+    }
+
     pub fn debian_redis() -> Result<Self> {
         Ok(Program::new("Redis 7.0", &installed("redis-server")?, &[]))
     }

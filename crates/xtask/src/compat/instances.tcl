@@ -1,6 +1,6 @@
-# Runs one file of Redis's tests/cluster, whose own runner can neither skip a test nor count them.
-# Arguments: the file's name without its ending, and then the names of the tests to skip.
-set ::skipped [lassign $argv ::file]
+# Runs one file of Redis's tests/cluster or tests/sentinel, whose runner can neither skip a test nor count them.
+# Arguments: the folder and the file's name without its ending, and then the names of the tests to skip.
+set ::skipped [lassign $argv ::folder ::file]
 
 proc report_like_the_main_suite {} {
     proc test {name body} {
@@ -15,7 +15,7 @@ proc report_like_the_main_suite {} {
         # A file may end early with a plain return.
         if {$status ni {0 2}} {
             puts "\n\[err\]: [string map {\n { }} $problem]\n$::errorInfo"
-            foreach log [glob redis_*/log.txt] {
+            foreach log [glob */log.txt] {
                 puts "$log:\n[exec tail -n 25 $log]"
             }
         }
@@ -26,5 +26,5 @@ proc report_like_the_main_suite {} {
 }
 
 set argv {}
-set runner [read [open tests/cluster/run.tcl]]
+set runner [read [open tests/$::folder/run.tcl]]
 eval [string map {"proc main " "report_like_the_main_suite\nproc main "} $runner]
