@@ -94,9 +94,10 @@ spec:
                 type: string
               mode:
                 default: Cluster
-                description: "How the data is laid out: `Cluster` spreads 16,384 hash slots over the shards."
+                description: "How the data is laid out: `Cluster` spreads 16,384 hash slots over the shards. `Sentinel` is one primary with its replicas and, if it has any, three Sentinels. It cannot change."
                 enum:
                 - Cluster
+                - Sentinel
                 type: string
               onShardLoss:
                 description: "What to do once every copy of a shard is gone: `Wait` for a person, or `ServeEmpty` its slots. The default is `Wait` with storage, and `ServeEmpty` without."
@@ -131,8 +132,8 @@ spec:
                     additionalProperties:
                       x-kubernetes-preserve-unknown-fields: true
                     description: >-
-                      The most that each server may use. `maxmemory` is 75% of the memory limit
-                      unless `config` sets it.
+                      The most that each server may use. `maxmemory` is 75% of the memory limit and
+                      `io-threads` follows the CPUs, unless `config` sets them.
                     type: object
                   requests:
                     additionalProperties:
@@ -144,7 +145,7 @@ spec:
                 default: 3
                 description: >-
                   How many shards share the slots. `kubectl scale --replicas` and autoscalers
-                  edit this.
+                  edit this. In `Sentinel` mode there is one.
                 format: int32
                 maximum: 500
                 minimum: 1

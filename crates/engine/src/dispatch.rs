@@ -342,6 +342,9 @@ impl Context {
                 error.text()
             );
         }
+        if self.config.replica_close_on_write && error.code() == "READONLY" {
+            self.client.flags |= ClientFlags::CLOSE_AFTER_REPLY;
+        }
         self.stats.count_error(error.code());
         self.reply.error(error.text());
     }

@@ -63,6 +63,10 @@ impl Client {
     pub async fn call<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, RedisError> {
         command.query_async(&mut self.connection).await
     }
+
+    pub async fn call_all(&mut self, commands: &redis::Pipeline) -> Result<(), RedisError> {
+        commands.exec_async(&mut self.connection).await
+    }
 }
 
 impl Drop for Client {

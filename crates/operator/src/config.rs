@@ -4,12 +4,16 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::time::Duration;
 
-use crate::resource::{Scalar, Spec};
+use crate::resource::{Mode, Scalar, Spec};
 
 pub type Config = BTreeMap<String, String>;
 
 pub const ANNOUNCED_IP: &str = "cluster-announce-ip";
 const TLS_BUS: &str = "tls-cluster";
+const CLUSTERED: &str = "cluster-enabled";
+const ON_HOLD: &str = "start-on-hold";
+const HISTORY_FILE: &str = "history-file";
+const SENTINEL_STATE_FILE: &str = "sentinel-state-file";
 const NODE_TIMEOUT: &str = "cluster-node-timeout";
 const DEFAULT_NODE_TIMEOUT_MS: u64 = 5000;
 
@@ -27,21 +31,29 @@ pub fn owned(name: &str) -> Option<&'static str> {
         "tls-port" | "tls-replication" | TLS_BUS | "tls-ca-cert-dir" => "use spec.tls",
         _ if name.starts_with("tls-") && name.contains("-file") => "use spec.tls",
         "appendonly" => "it follows spec.storage.enabled",
-        "dir" | "dbfilename" | "appendfilename" | "appenddirname" | "cluster-config-file" => {
-            "the operator decides where data is kept"
-        }
+        "dir"
+        | "dbfilename"
+        | "appendfilename"
+        | "appenddirname"
+        | "cluster-config-file"
+        | HISTORY_FILE
+        | SENTINEL_STATE_FILE => "the operator decides where data is kept",
         "port"
         | "bind"
         | "protected-mode"
         | "unixsocket"
         | "cluster-port"
         | "cluster-preferred-endpoint-type" => "the operator decides how members are reached",
-        _ if name.starts_with("cluster-announce-") => {
+        _ if ["cluster-announce-", "replica-announce-", "slave-announce-"]
+            .iter()
+            .any(|start| name.starts_with(start)) =>
+        {
             "the operator decides how members are reached"
         }
         "replicaof"
         | "slaveof"
-        | "cluster-enabled"
+        | CLUSTERED
+        | ON_HOLD
         | "cluster-secret"
         | "cluster-allow-replica-migration" => "the operator decides the topology",
         "include" | "daemonize" | "supervised" | "pidfile" | "logfile" | "loadmodule"
@@ -55,13 +67,22 @@ pub fn for_spec(spec: &Spec) -> Config {
     let mut config = Config::new();
     let mut set =
         |name: &str, value: &str| config.insert(name.to_ascii_lowercase(), value.to_owned());
-    set("cluster-enabled", "yes");
-    set("cluster-allow-replica-migration", "no");
     set(NODE_TIMEOUT, &DEFAULT_NODE_TIMEOUT_MS.to_string());
-    // One shard's outage is no reason for the others to refuse clients.
-    set("cluster-require-full-coverage", "no");
-    // However long its primary has been away, a replica is the best copy left.
-    set("cluster-replica-validity-factor", "0");
+    if spec.mode == Mode::Cluster {
+        set(CLUSTERED, "yes");
+        set("cluster-allow-replica-migration", "no");
+        // One shard's outage is no reason for the others to refuse clients.
+        set("cluster-require-full-coverage", "no");
+        // However long its primary has been away, a replica is the best copy left.
+        set("cluster-replica-validity-factor", "0");
+    } else {
+        // A server with no replicas has no rival, and must come back without the operator.
+        set(ON_HOLD, if spec.replicas_per_shard > 0 { "yes" } else { "no" });
+        set(HISTORY_FILE, "history");
+        // A server on hold may be empty, and a Service may still lead to it.
+        set("replica-serve-stale-data", "no");
+        set("replica-close-on-write", "yes");
+    }
     set("appendonly", if spec.storage.enabled { "yes" } else { "no" });
     set("save", "");
     if spec.tls().is_some() {
@@ -82,6 +103,18 @@ pub fn for_spec(spec: &Spec) -> Config {
         set(name, &value.to_string());
     }
     config
+}
+
+/// A Sentinel's directives, from those of its servers.
+pub fn for_sentinel(servers: &Config) -> Config {
+    let tls = servers.iter().filter(|(name, _)| name.starts_with("tls-"));
+    let mut config: Config = tls.map(|(name, value)| (name.clone(), value.clone())).collect();
+    config.insert(SENTINEL_STATE_FILE.into(), "sentinel.conf".into());
+    config
+}
+
+pub fn is_clustered(config: &Config) -> bool {
+    config.contains_key(CLUSTERED)
 }
 
 pub fn uses_tls(config: &Config) -> bool {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
 
-/// A member's place in its cluster. Its name is `<cluster>-<shard>-<index>`.
+/// A member's place in its cluster. Its name is `<cluster>-<shard>-<index>`, or `<cluster>-sentinel-<index>`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct MemberId {
@@ -17,7 +17,31 @@ pub struct MemberId {
     pub index: u16,
 }
 
+/// The number that stands for the Sentinels where a shard's would.
+pub const SENTINELS: u16 = u16::MAX;
+const SENTINEL_COUNT: u16 = 3;
+/// How many of them make a majority.
+pub const SENTINEL_QUORUM: u16 = SENTINEL_COUNT / 2 + 1;
+
+/// What a shard is called in names and labels.
+pub fn shard_name(shard: u16) -> String {
+    if shard == SENTINELS { Role::Sentinel.as_str().into() } else { shard.to_string() }
+}
+
 impl MemberId {
+    pub fn sentinels() -> impl ExactSizeIterator<Item = Self> {
+        (0..SENTINEL_COUNT).map(|index| Self { shard: SENTINELS, index })
+    }
+
+    /// The subcommand of `redoubt` that runs it.
+    pub fn program(self) -> &'static str {
+        if self.is_sentinel() { "sentinel" } else { "server" }
+    }
+
+    pub fn is_sentinel(self) -> bool {
+        self.shard == SENTINELS
+    }
+
     pub fn name(self, cluster: &str) -> String {
         format!("{cluster}-{self}")
     }
@@ -30,7 +54,7 @@ impl MemberId {
 
 impl fmt::Display for MemberId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.shard, self.index)
+        write!(f, "{}-{}", shard_name(self.shard), self.index)
     }
 }
 
@@ -40,7 +64,12 @@ impl FromStr for MemberId {
     fn from_str(text: &str) -> Result<Self, String> {
         text.split_once('-')
             .and_then(|(shard, index)| {
-                Some(Self { shard: shard.parse().ok()?, index: index.parse().ok()? })
+                let shard = if shard == Role::Sentinel.as_str() {
+                    SENTINELS
+                } else {
+                    shard.parse().ok()?
+                };
+                Some(Self { shard, index: index.parse().ok()? })
             })
             .ok_or_else(|| format!("{text:?} is not <shard>-<member>"))
     }
@@ -91,6 +120,7 @@ pub enum Disk {
 pub enum Role {
     Primary,
     Replica,
+    Sentinel,
 }
 
 impl Role {
@@ -98,6 +128,7 @@ impl Role {
         match self {
             Self::Primary => "primary",
             Self::Replica => "replica",
+            Self::Sentinel => "sentinel",
         }
     }
 }
@@ -106,7 +137,7 @@ impl Role {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mark {
     pub role: Role,
-    /// It holds a current copy of a shard that owns slots.
+    /// It holds a current copy of a shard that owns slots, or is a Sentinel that watches the primary.
     pub serving: bool,
 }
 
@@ -125,6 +156,8 @@ pub struct Member {
     pub disk: Disk,
     /// Where clients and other members reach it. It outlives the process.
     pub address: Option<SocketAddr>,
+    /// The name that it goes by instead, where a certificate must vouch for it.
+    pub host: Option<String>,
     /// Where the operator reaches the present process.
     pub endpoint: Option<SocketAddr>,
     /// The revision of the template that the process was made from.
@@ -135,4 +168,21 @@ pub struct Member {
     pub mark: Option<Mark>,
     /// The platform sends new clients to it.
     pub routed: bool,
+}
+
+/// A host and a port, as servers and Sentinels name each other outside a cluster.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Location {
+    pub host: String,
+    pub port: u16,
+}
+
+impl Member {
+    pub fn location(&self) -> Option<Location> {
+        let address = self.address?;
+        Some(Location {
+            host: self.host.clone().unwrap_or_else(|| address.ip().to_string()),
+            port: address.port(),
+        })
+    }
 }

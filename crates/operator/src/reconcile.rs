@@ -53,7 +53,8 @@ pub async fn pass(platform: &mut impl Platform, request: Request) -> Result<Repo
                 .extend(credentials::renew(platform, &spec, &seen, &mut record.credentials).await);
         }
         if record.credentials != surveyed_with {
-            seen = observe::survey(platform.cluster(), seen.members, &record.credentials).await;
+            seen =
+                observe::survey(platform.cluster(), seen.into_members(), &record.credentials).await;
         }
         let plan = plan::plan(&Goal::of(&spec), &record.memory, &seen);
         record.memory = plan.memory;

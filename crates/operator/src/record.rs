@@ -76,6 +76,16 @@ impl Template {
         format!("{:016x}", inputs.to_string().bytes().fold(0xcbf2_9ce4_8422_2325, fnv))
     }
 
+    /// That of the Sentinels which watch such servers. They share the image and the placement, and need little room.
+    pub fn for_sentinel(&self) -> Self {
+        let amounts = |cpu: &str, memory: &str| {
+            [("cpu".into(), cpu.into()), ("memory".into(), memory.into())].into()
+        };
+        let resources =
+            Resources { requests: amounts("10m", "32Mi"), limits: amounts("500m", "128Mi") };
+        Self { resources, config: config::for_sentinel(&self.config), ..self.clone() }
+    }
+
     pub fn config_at(&self, ip: IpAddr) -> Config {
         let mut config = self.config.clone();
         config.insert(config::ANNOUNCED_IP.into(), ip.to_string());

@@ -1,11 +1,14 @@
 //! What a person asks of a Sentinel.
 
+use crate::group::MAX_INSTANCES;
 use crate::instance::{Instance, Who};
 use crate::settings::Terms;
 use crate::shared::Shared;
 use crate::{Address, Group, Level, Refusal, Sentinel, Settings};
 
 const NO_SUCH_GROUP: &str = "ERR No such master with that name";
+const NO_SUCH_REPLICA: &str = "ERR No such replica of that master";
+const IN_PROGRESS: &str = "INPROG Failover already in progress";
 
 impl Group {
     /// Forgets every time that it has noted, and all that it has judged by them.
@@ -93,6 +96,29 @@ impl Sentinel {
         Ok(())
     }
 
+    pub fn add_replica(&mut self, name: &str, host: &str, port: &str) -> Result<(), Refusal> {
+        let (address, (group, shared)) = (self.address(host, port)?, self.group_mut(name)?);
+        if group.replicas.len() >= MAX_INSTANCES {
+            return Err("ERR Too many replicas".into());
+        }
+        if group.servers().all(|who| !shared.is_same(&group[who].address, &address)) {
+            group.add_replica(shared, address);
+        }
+        Ok(())
+    }
+
+    pub fn forget_replica(&mut self, name: &str, host: &str, port: &str) -> Result<(), Refusal> {
+        let (address, (group, shared)) = (self.address(host, port)?, self.group_mut(name)?);
+        // A failover holds its replica by position.
+        if group.failover.is_some() {
+            return Err(IN_PROGRESS.into());
+        }
+        let index = group.replica_at(shared, &address).ok_or(NO_SUCH_REPLICA)?;
+        group.replicas.remove(index).disconnect(shared);
+        shared.needs_storing = true;
+        Ok(())
+    }
+
     /// Sets all of the options in `words`, or none.
     pub fn set(
         &mut self,
@@ -137,17 +163,29 @@ impl Sentinel {
     }
 
     /// Unless it `is_forced`, a primary that is not down hands over, so that no write is lost.
-    pub fn fail_over(&mut self, name: &str, is_forced: bool) -> Result<(), Refusal> {
+    /// A `successor` that is named by host and port need only be reachable.
+    pub fn fail_over(
+        &mut self,
+        name: &str,
+        is_forced: bool,
+        successor: Option<[&str; 2]>,
+    ) -> Result<(), Refusal> {
+        let successor = successor.map(|[host, port]| self.address(host, port)).transpose()?;
         let (group, shared) = self.group_mut(name)?;
         if group.failover.is_some() {
-            return Err("INPROG Failover already in progress".into());
+            return Err(IN_PROGRESS.into());
         }
-        group.choose_successor(shared).ok_or("NOGOODSLAVE No suitable replica to promote")?;
+        let named = successor
+            .map(|address| group.replica_at(shared, &address).ok_or(NO_SUCH_REPLICA))
+            .transpose()?;
+        group
+            .choose_successor(shared, named)
+            .ok_or("NOGOODSLAVE No suitable replica to promote")?;
         let hands_over = !is_forced && !group.primary.is_down();
         if hands_over && !group.primary.is_connected() {
             return Err("TRYAGAIN The master is neither connected nor known to be down. FORCE goes ahead without it".into());
         }
-        group.begin_manual_failover(shared, hands_over);
+        group.begin_manual_failover(shared, hands_over, named);
         Ok(())
     }
 

@@ -22,6 +22,8 @@ pub(crate) struct Failover {
     /// When the stage began.
     since: Millis,
     hands_over: bool,
+    /// The replica that a person has named.
+    named: Option<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,19 +62,24 @@ impl Group {
         self.failover = None;
     }
 
-    fn stand_for_election(&mut self, shared: &mut Shared, hands_over: bool) {
+    fn stand_for_election(&mut self, shared: &mut Shared, hands_over: bool, named: Option<usize>) {
         let (epoch, id) = (shared.epoch + 1, shared.id.clone());
         shared.raise_epoch(epoch);
         self.announce(shared, Level::Warning, "+try-failover", Who::Primary);
         self.vote_for(shared, &id, epoch);
         self.sentinels.iter_mut().for_each(|other| other.opinion_asked_at = 0);
         self.failover =
-            Some(Failover { epoch, stage: Stage::Electing, since: shared.now, hands_over });
+            Some(Failover { epoch, stage: Stage::Electing, since: shared.now, hands_over, named });
     }
 
     /// A person's word stands for the election.
-    pub(crate) fn begin_manual_failover(&mut self, shared: &mut Shared, hands_over: bool) {
-        self.stand_for_election(shared, hands_over);
+    pub(crate) fn begin_manual_failover(
+        &mut self,
+        shared: &mut Shared,
+        hands_over: bool,
+        named: Option<usize>,
+    ) {
+        self.stand_for_election(shared, hands_over, named);
         self.begin_selecting(shared);
     }
 
@@ -89,7 +96,7 @@ impl Group {
     pub(crate) fn advance_failover(&mut self, shared: &mut Shared) {
         let Some(failover) = self.failover else {
             if self.agreed_down_since.is_some() && shared.now >= self.next_attempt_at {
-                self.stand_for_election(shared, false);
+                self.stand_for_election(shared, false, None);
             }
             return;
         };
@@ -131,7 +138,7 @@ impl Group {
         if is_awaited && shared.since(failover.since) < REPORTS_TIMEOUT_MS {
             return;
         }
-        let Some(replica) = self.choose_successor(shared) else {
+        let Some(replica) = self.choose_successor(shared, failover.named) else {
             return self.abort(shared, "-failover-abort-no-good-slave");
         };
         let who = Who::Replica(replica);

@@ -245,7 +245,7 @@ impl Group {
             return;
         };
         let (event, wait) = match &report.follows {
-            _ if !report.is_replica => ("+convert-to-slave", 4 * shared.periods.hello),
+            None => ("+convert-to-slave", 4 * shared.periods.hello),
             Some(followed) if shared.is_same(followed, &primary) => return,
             // The leader of a failover may be moving replicas a few at a time.
             _ => ("+fix-slave-config", self.terms.failover_timeout),
@@ -267,12 +267,12 @@ impl Group {
         let lasts =
             |since: Option<Millis>, limit| since.is_some_and(|since| shared.since(since) > limit);
         let is_demoted = instance.report.as_ref().is_some_and(|report| report.is_replica);
+        let is_on_hold = instance.report.as_ref().is_some_and(Report::is_on_hold);
+        let grace = if is_on_hold { 0 } else { 2 * shared.periods.info };
         let is_unfit_primary = who == Who::Primary
-            && (lasts(
-                is_demoted.then_some(instance.changed_at),
-                terms.down_after + 2 * shared.periods.info,
-            ) || terms.reboot_down_after > 0
-                && lasts(instance.restarted_at, terms.reboot_down_after));
+            && (lasts(is_demoted.then_some(instance.changed_at), terms.down_after + grace)
+                || terms.reboot_down_after > 0
+                    && lasts(instance.restarted_at, terms.reboot_down_after));
         let is_down = lasts(instance.silent_since, terms.down_after) || is_unfit_primary;
         if is_down != instance.is_down() {
             self[who].down_since = is_down.then_some(shared.now);

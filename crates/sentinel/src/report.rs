@@ -27,6 +27,11 @@ pub(crate) struct Report {
 }
 
 impl Report {
+    /// It has started with `start-on-hold`, and waits to be told its role.
+    pub fn is_on_hold(&self) -> bool {
+        self.is_replica && self.follows.is_none()
+    }
+
     /// Gives nothing for text that names no role.
     pub fn parse(text: String, asked_at: Millis, received_at: Millis) -> Option<Report> {
         let fields = || text.lines().filter_map(|line| line.split_once(':'));

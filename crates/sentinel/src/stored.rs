@@ -67,10 +67,7 @@ impl Sentinel {
                 self.groups.insert(group.name.clone(), group);
             }
             ("known-replica" | "known-slave", [name, host, port]) => {
-                let (address, (group, shared)) = (self.address(host, port)?, self.group_mut(name)?);
-                if group.servers().all(|who| !shared.is_same(&group[who].address, &address)) {
-                    group.add_replica(shared, address);
-                }
+                self.add_replica(name, host, port)?
             }
             // Old versions listed some without an id, and themselves pass over those.
             ("known-sentinel", [_, _, _]) => {}

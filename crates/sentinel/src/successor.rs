@@ -9,7 +9,10 @@ use crate::shared::Shared;
 
 impl Group {
     /// By priority, then by how much of the primary's stream it has, then by run id.
-    pub(crate) fn choose_successor(&self, shared: &Shared) -> Option<usize> {
+    pub(crate) fn choose_successor(&self, shared: &Shared, named: Option<usize>) -> Option<usize> {
+        if named.is_some() {
+            return named.filter(|index| self.replicas[*index].is_reachable());
+        }
         let reported = self.replicas.iter().enumerate().filter_map(|(index, replica)| {
             Some((
                 index,
@@ -36,6 +39,7 @@ impl Group {
         replica.is_reachable()
             && report.priority != 0
             && !has_nothing
+            && !report.is_on_hold()
             && shared.since(replica.answered_well_at) <= 5 * periods.ping
             && shared.since(report.received_at) <= report_lifetime
             && report.link_down_ms <= outage.unwrap_or(0) + 10 * self.terms.down_after

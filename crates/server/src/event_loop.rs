@@ -92,7 +92,7 @@ impl Server {
         let mut node = Node {
             sentinel: sentinel.transpose()?.map(Box::new),
             persistence: Persistence::new(&cx),
-            replication: Replication::new(&mut cx),
+            replication: Replication::new(&mut cx)?,
             cluster,
             migrate_targets: Default::default(),
             shutdown: Shutdown::default(),

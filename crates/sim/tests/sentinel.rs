@@ -110,7 +110,7 @@ fn a_manual_failover_never_has_two_writers_even_if_its_leader_dies() {
         let mut world = World::new(1, 3, 3);
         first_sentinel(&mut world)
             .set_crash_points(CrashPoints { after_promotion, after_election: false });
-        first_sentinel(&mut world).fail_over(GROUP, false).unwrap();
+        first_sentinel(&mut world).fail_over(GROUP, false, None).unwrap();
         world.run_until("a replica took over", 60_000, |world| {
             assert!(world.hosts[..3].iter().filter(|host| host.server.takes_writes()).count() <= 1);
             world.settled_primary().is_some_and(|host| host != 0)

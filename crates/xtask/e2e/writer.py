@@ -1,9 +1,11 @@
-"""A stock redis-py cluster client that writes without pause and remembers what was acknowledged.
+"""A stock redis-py client that writes without pause and remembers what was acknowledged.
 
 It answers each line on standard input with one line:
 
     connect HOST PASSWORD [CA_FILE]   starts again from that host
     check                             reads back every acknowledged key, and reports on the time since the last one
+
+Its arguments are the kind of client (cluster, sentinel or plain) and the RedisCluster's name.
 
 It ends with its standard input, or after an hour.
 """
@@ -15,12 +17,17 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from redis import Redis, Sentinel
 from redis.cluster import RedisCluster
 from redis.exceptions import RedisClusterException, RedisError
 
 PAUSE_SECONDS = 0.005
 LIFETIME_SECONDS = 3600
 BATCH = 2000
+KIND, NAME = sys.argv[1:]
+PREFIX = "key" if KIND == "cluster" else KIND
+
+Client = Redis | RedisCluster
 
 
 @dataclass
@@ -31,20 +38,20 @@ class Period:
     last_success: float = field(default_factory=time.monotonic)
 
 
-def missing(client: RedisCluster, numbers: list[int]) -> set[int]:
+def missing(client: Client, numbers: list[int]) -> set[int]:
     lost = set()
     for start in range(0, len(numbers), BATCH):
         batch = numbers[start : start + BATCH]
         pipeline = client.pipeline()
         for number in batch:
-            pipeline.execute_command("GET", f"key:{number}")
+            pipeline.execute_command("GET", f"{PREFIX}:{number}")
         lost |= {number for number, value in zip(batch, pipeline.execute(), strict=True) if value != b"%d" % number}
     return lost
 
 
-def write(client: RedisCluster, number: int, period: Period) -> None:
+def write(client: Client, number: int, period: Period) -> None:
     try:
-        client.set(f"key:{number}", number)
+        client.set(f"{PREFIX}:{number}", number)
     except (RedisError, RedisClusterException) as error:
         period.errors += 1
         if period.errors <= 3:
@@ -56,9 +63,14 @@ def write(client: RedisCluster, number: int, period: Period) -> None:
     period.last_success = now
 
 
-def connect(host: str, password: str, ca_file: str | None = None) -> RedisCluster:
+def connect(host: str, password: str, ca_file: str | None = None) -> Client:
     tls: dict[str, Any] = {"ssl": True, "ssl_ca_certs": ca_file, "ssl_check_hostname": True} if ca_file else {}
-    return RedisCluster(host=host, port=6379, password=password, socket_timeout=6, socket_connect_timeout=1, **tls)
+    options: dict[str, Any] = {"password": password, "socket_timeout": 6, "socket_connect_timeout": 1, **tls}
+    if KIND == "sentinel":
+        sentinel = Sentinel([(host, 26379)], sentinel_kwargs=options, **options)
+        primary: Redis = sentinel.master_for(NAME)
+        return primary
+    return (RedisCluster if KIND == "cluster" else Redis)(host=host, port=6379, **options)
 
 
 def read_orders(orders: queue.Queue[list[str]]) -> None:
@@ -70,7 +82,7 @@ def read_orders(orders: queue.Queue[list[str]]) -> None:
 def main() -> None:
     orders: queue.Queue[list[str]] = queue.Queue()
     threading.Thread(target=read_orders, args=[orders], daemon=True).start()
-    client: RedisCluster | None = None
+    client: Client | None = None
     checked: list[int] = []
     period, number = Period(), 0
     deadline = time.monotonic() + LIFETIME_SECONDS

@@ -175,6 +175,14 @@ directives! {
         "The port that a replica gives its primary.";
     "replica-refuse-empty-primary" replica_refuse_empty_primary: bool = "no", flag, LIVE,
         "A replica that has keys refuses a full sync from a primary that has restarted without its data.";
+    "replica-close-on-write" replica_close_on_write: bool = "no", flag, LIVE,
+        "A replica closes the connection after refusing a write, so that a client behind a load balancer connects again.";
+    "start-on-hold" start_on_hold: bool = "no", flag, LIVE,
+        "Start as a replica of no one, and wait for REPLICAOF. A restart then never makes a second primary.";
+    "history-file" history_file: String = "", text, AT_START,
+        "With an AOF, a file that notes the server's last role, so that the best copy is known after all have restarted.";
+    "sentinel-state-file" sentinel_state_file: String = "", text, AT_START,
+        "Where a Sentinel keeps its state, if not in its config file, which may then be read-only.";
     "repl-diskless-sync" repl_diskless_sync: bool = "yes", flag, LIVE,
         "Whether the next two apply. A full sync goes straight to the socket either way.";
     "repl-diskless-sync-delay" repl_diskless_sync_delay: u32 = "0", integer(ANY_COUNT), LIVE,

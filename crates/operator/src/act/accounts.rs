@@ -3,7 +3,7 @@
 use redis::RedisError;
 
 use crate::client::{Client, command};
-use crate::credentials::Credentials;
+use crate::credentials::{Credentials, Holder};
 
 /// It has no password, so no one can log in as it.
 const TRIAL_USER: &str = "redoubt-trial";
@@ -11,14 +11,19 @@ const TRIAL_USER: &str = "redoubt-trial";
 pub async fn are_current(
     client: &mut Client,
     credentials: &Credentials,
+    holder: Holder,
 ) -> Result<bool, RedisError> {
     let present: Vec<String> = client.call(&command(["ACL", "USERS"])).await?;
-    Ok(credentials.users().iter().all(|(name, _)| present.contains(name)))
+    Ok(credentials.users(holder).iter().all(|(name, _)| present.contains(name)))
 }
 
 /// Each user changes in one command, so its clients stay logged in.
-pub async fn set(client: &mut Client, credentials: &Credentials) -> Result<(), RedisError> {
-    let users = credentials.users();
+pub async fn set(
+    client: &mut Client,
+    credentials: &Credentials,
+    holder: Holder,
+) -> Result<(), RedisError> {
+    let users = credentials.users(holder);
     let present: Vec<String> = client.call(&command(["ACL", "USERS"])).await?;
     for name in present.iter().filter(|name| users.iter().all(|(wanted, _)| wanted != *name)) {
         client.call::<()>(&command(["ACL", "DELUSER", name])).await?;

@@ -2,6 +2,7 @@
 
 pub mod accounts;
 pub mod configure;
+mod orders;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -12,7 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::client::{Client, command};
 use crate::config;
-use crate::credentials::Credentials;
+use crate::credentials::{Credentials, Holder};
 use crate::member::MemberId;
 use crate::observe::{CONNECTIONS_AT_ONCE, NodeId, Picture};
 use crate::plan::{Promotion, Source, Step};
@@ -25,7 +26,7 @@ const PROMOTION_TIMEOUT: Duration = Duration::from_secs(6);
 const PROMOTION_POLL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, thiserror::Error)]
-#[error("its files have yet to reach the member")]
+#[error("the member is not ready for it")]
 struct NotYet;
 
 pub struct Actor<'a, P> {
@@ -80,10 +81,13 @@ impl<P: Platform> Actor<'_, P> {
     async fn take(&self, step: &Step, restart_only: &mut BTreeSet<String>) -> Result<()> {
         let (platform, id) = (self.platform, step.member());
         match step {
-            Step::Create { from, .. } => match (from, &self.record.memory.proven) {
-                (Source::Proven, Some(proven)) => platform.create(id, self.spec, proven).await?,
-                _ => platform.create(id, self.spec, &Template::of(self.spec)).await?,
-            },
+            Step::Create { from, .. } => {
+                let proven = self.record.memory.proven.clone().filter(|_| *from == Source::Proven);
+                let template = proven.unwrap_or_else(|| Template::of(self.spec));
+                let template = if id.is_sentinel() { template.for_sentinel() } else { template };
+                platform.create(id, self.spec, &template).await?;
+            }
+            Step::Tell { order, .. } => self.tell(id, order).await?,
             Step::Stop { .. } => platform.stop(id).await?,
             Step::Fence { .. } => platform.fence(id).await?,
             Step::Discard { .. } => platform.discard(id).await?,
@@ -103,7 +107,12 @@ impl<P: Platform> Actor<'_, P> {
                 platform.store_config(id, config).await?;
             }
             Step::SetAccounts { .. } => {
-                accounts::set(&mut self.connect(id).await?, &self.record.credentials).await?;
+                accounts::set(
+                    &mut self.connect(id).await?,
+                    &self.record.credentials,
+                    Holder::of(id),
+                )
+                .await?;
                 platform.deliver(id, &self.record.credentials).await?;
             }
             Step::LoadCertificate { .. } => self.load_certificate(id).await?,
@@ -179,7 +188,6 @@ impl<P: Platform> Actor<'_, P> {
         }
     }
 
-    /// Waits for the result, because asking again would start the failover over.
     async fn promote(&self, id: MemberId, how: Promotion) -> Result<()> {
         let mut client = self.connect(id).await?;
         let mut failover = command(["CLUSTER", "FAILOVER"]);
@@ -189,6 +197,11 @@ impl<P: Platform> Actor<'_, P> {
             Promotion::Takeover => Some("TAKEOVER"),
         });
         let asked = client.call::<()>(&failover).await;
+        Self::await_promotion(&mut client, asked).await
+    }
+
+    /// Waits for the result, because asking again would start the failover over.
+    async fn await_promotion(client: &mut Client, asked: redis::RedisResult<()>) -> Result<()> {
         let deadline = Instant::now() + PROMOTION_TIMEOUT;
         while Instant::now() < deadline {
             let info: String = client.call(&command(["INFO", "replication"])).await?;
@@ -216,10 +229,7 @@ impl<P: Platform> Actor<'_, P> {
 }
 
 pub async fn connect(seen: &Picture, id: MemberId, credentials: &Credentials) -> Result<Client> {
-    let endpoint = seen
-        .members
-        .get(&id)
-        .and_then(|member| member.endpoint)
-        .context("the member has no address")?;
+    let endpoint =
+        seen.member(id).and_then(|member| member.endpoint).context("the member has no address")?;
     Client::connect(endpoint, credentials).await
 }

@@ -17,14 +17,37 @@ use serde_json::json;
 pub use tls::Tls;
 
 use crate::config;
+use crate::member::MemberId;
 use crate::resource::RESERVED_PREFIX;
 
 pub const OPERATOR_USER: &str = "redoubt-operator";
 const REPLICA_USER: &str = "redoubt-replica";
 const DEFAULT_USER: &str = "default";
 const EVERYTHING: [&str; 3] = ["~*", "&*", "+@all"];
-/// The file of secret directives that every member includes.
-pub const CONFIG_FILE: &str = "secrets.conf";
+/// What the spec's users may do on a Sentinel: find the servers.
+const DISCOVERY: &str = "&* +@connection -@dangerous +subscribe +psubscribe +unsubscribe +punsubscribe +info +role \
+    +sentinel|masters +sentinel|master +sentinel|replicas +sentinel|slaves +sentinel|sentinels \
+    +sentinel|get-master-addr-by-name";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Holder {
+    Server,
+    Sentinel,
+}
+
+impl Holder {
+    pub fn of(id: MemberId) -> Self {
+        if id.is_sentinel() { Self::Sentinel } else { Self::Server }
+    }
+
+    /// The file of secret directives that it includes.
+    pub fn file(self) -> &'static str {
+        match self {
+            Self::Server => "secrets.conf",
+            Self::Sentinel => "sentinel-secrets.conf",
+        }
+    }
+}
 
 /// The content of a Secret, by key.
 pub type SecretData = BTreeMap<String, Vec<u8>>;
@@ -111,17 +134,26 @@ impl Credentials {
         digest(format!("{user} {}", self.cluster_secret))
     }
 
-    /// Every user that a server should have, with its arguments to ACL SETUSER. The last one cannot log in: its name
+    /// Every user that a holder should have, with its arguments to ACL SETUSER. The last one cannot log in: its name
     /// stands for all the others, so a server that has it has them.
-    pub fn users(&self) -> Vec<(String, Vec<String>)> {
+    pub fn users(&self, holder: Holder) -> Vec<(String, Vec<String>)> {
         let own =
             [(OPERATOR_USER, &EVERYTHING[..]), (REPLICA_USER, &["+psync", "+replconf", "+ping"])];
         let own = own.map(|(name, rules)| {
             (name.to_owned(), Account::with(rules, Some(&self.password_of(name))))
         });
         let accounts = own.iter().map(|(name, account)| (name, account)).chain(&self.accounts);
-        let mut users: Vec<_> =
-            accounts.map(|(name, account)| (name.clone(), account.arguments())).collect();
+        let held = |(name, account): (&String, &Account)| {
+            let mut account = account.clone();
+            match &**name {
+                OPERATOR_USER | DEFAULT_USER => {}
+                _ if holder == Holder::Server => {}
+                REPLICA_USER => return None,
+                _ => account.rules = DISCOVERY.split_whitespace().map(str::to_owned).collect(),
+            }
+            Some((name.clone(), account.arguments()))
+        };
+        let mut users: Vec<_> = accounts.filter_map(held).collect();
         let revision = digest(json!(users).to_string());
         users.push((
             format!("{RESERVED_PREFIX}revision-{}", &revision[..16]),
@@ -132,23 +164,30 @@ impl Credentials {
 
     /// The files that members find in `dir`, by name.
     pub fn files(&self, dir: &str) -> BTreeMap<String, String> {
-        let replica_password = self.password_of(REPLICA_USER);
-        let mut text = config::render([
-            ("cluster-secret", &*self.cluster_secret),
-            ("masteruser", REPLICA_USER),
-            ("masterauth", &replica_password),
-        ]);
-        for (name, arguments) in self.users() {
+        let mut files = self.tls.as_ref().map(Tls::files).unwrap_or_default();
+        for holder in [Holder::Server, Holder::Sentinel] {
+            files.insert(holder.file().to_owned(), self.directives(holder, dir));
+        }
+        files
+    }
+
+    fn directives(&self, holder: Holder, dir: &str) -> String {
+        let mut text = String::new();
+        if holder == Holder::Server {
+            text = config::render([
+                ("cluster-secret", &*self.cluster_secret),
+                ("masteruser", REPLICA_USER),
+                ("masterauth", &self.password_of(REPLICA_USER)),
+            ]);
+        }
+        for (name, arguments) in self.users(holder) {
             text +=
                 &config::line("user", [&name].into_iter().chain(&arguments).map(String::as_str));
         }
-        let mut files = BTreeMap::new();
         if let Some(tls) = &self.tls {
             text += &config::file(&[], &tls.directives(dir));
-            files = tls.files();
         }
-        files.insert(CONFIG_FILE.to_owned(), text);
-        files
+        text
     }
 
     /// Changes whenever the files do.
@@ -193,9 +232,9 @@ mod tests {
     #[test]
     fn a_users_text_cannot_add_a_directive_and_its_password_is_not_in_the_file() {
         let mut credentials = Credentials::new().unwrap();
-        let before = credentials.files("")[CONFIG_FILE].lines().count();
+        let before = credentials.files("")[Holder::Server.file()].lines().count();
         credentials.accounts.insert("a\"".into(), Account::with(&["~a\nport 1"], Some("hunter2")));
-        let file = &credentials.files("")[CONFIG_FILE];
+        let file = &credentials.files("")[Holder::Server.file()];
         assert!(file.lines().count() == before + 1 && !file.contains("hunter2"));
     }
 }

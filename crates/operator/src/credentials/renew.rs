@@ -141,7 +141,8 @@ impl<P: Platform> Renewal<'_, P> {
         let wanted = Certificate::read(&data)
             .map_err(|error| Invalid::new("spec.tls", format!("in Secret {name}, {error}")))?;
         let generated = settings.secret_name.is_none();
-        let loaded = self.seen.servers().all(|(_, server)| !server.stale_certificate);
+        let loaded = self.seen.servers().all(|(_, server)| !server.stale_certificate)
+            && self.seen.watchers().all(|(_, watcher)| !watcher.stale_certificate);
         match &mut self.credentials.tls {
             Some(tls) => tls.advance(wanted, generated, loaded)?,
             none => *none = Some(Tls::new(wanted, generated)?),

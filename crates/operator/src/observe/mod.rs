@@ -1,22 +1,27 @@
 //! Builds the picture that the planner decides from: the platform's members, and what each server says.
 
+mod sentinel;
 mod server;
+mod unsharded;
 
 use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
+use futures::future::join_all;
 use futures::{StreamExt, stream};
 
+pub use sentinel::{Sentinel, Watch, Watcher};
 #[cfg(test)]
 pub use server::Peer;
 pub use server::{Link, Migrations, NodeId, Server};
+pub use unsharded::Standing;
 
 use crate::act::{accounts, configure};
 use crate::client::{Client, command};
 use crate::config::ANNOUNCED_IP;
-use crate::credentials::Credentials;
-use crate::member::{Member, MemberId, Process};
+use crate::credentials::{Credentials, Holder};
+use crate::member::{Location, Member, MemberId, Process};
 
 /// Keeps a large cluster within the usual limit on open files.
 pub const CONNECTIONS_AT_ONCE: usize = 128;
@@ -26,10 +31,11 @@ pub struct Picture {
     pub cluster: String,
     /// Seconds since the Unix epoch.
     pub now: u64,
-    /// Every member of which anything exists.
+    /// Every member of which anything exists, but for the Sentinels.
     pub members: BTreeMap<MemberId, Member>,
     /// One for each member whose process could be asked.
     pub answers: BTreeMap<MemberId, Answer>,
+    pub sentinels: BTreeMap<MemberId, Sentinel>,
 }
 
 #[derive(Clone, Debug)]
@@ -41,6 +47,28 @@ pub enum Answer {
 }
 
 impl Picture {
+    /// A server or a Sentinel.
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.members.get(&id).or_else(|| Some(&self.sentinels.get(&id)?.member))
+    }
+
+    pub fn member_at(&self, location: &Location) -> Option<MemberId> {
+        member_at(&self.members, location)
+    }
+
+    /// What [`survey`] was given.
+    pub fn into_members(self) -> BTreeMap<MemberId, Member> {
+        self.members
+            .into_iter()
+            .chain(self.sentinels.into_iter().map(|(id, it)| (id, it.member)))
+            .collect()
+    }
+
+    /// The Sentinels that answer.
+    pub fn watchers(&self) -> impl Iterator<Item = (MemberId, &Watcher)> {
+        self.sentinels.iter().filter_map(|(id, it)| Some((*id, it.answer.as_ref().ok()?)))
+    }
+
     pub fn servers(&self) -> impl Iterator<Item = (MemberId, &Server)> {
         self.answers.keys().filter_map(|id| Some((*id, self.server(*id)?)))
     }
@@ -53,33 +81,57 @@ impl Picture {
     }
 }
 
+fn member_at(members: &BTreeMap<MemberId, Member>, location: &Location) -> Option<MemberId> {
+    members
+        .iter()
+        .find(|(_, member)| member.location().as_ref() == Some(location))
+        .map(|(id, _)| *id)
+}
+
+fn may_answer(member: &Member) -> bool {
+    matches!(member.process, Process::Running | Process::Stranded { fenced: false })
+}
+
 pub async fn survey(
     cluster: &str,
-    members: BTreeMap<MemberId, Member>,
+    mut members: BTreeMap<MemberId, Member>,
     credentials: &Credentials,
 ) -> Picture {
+    let sentinels: Vec<_> = members.extract_if(.., |id, _| id.is_sentinel()).collect();
+    let all = &members;
     let questions: Vec<_> = (members.iter())
-        .filter(|(_, member)| {
-            matches!(member.process, Process::Running | Process::Stranded { fenced: false })
-        })
-        .map(|(id, member)| async move {
+        .filter(|(_, member)| may_answer(member))
+        .map(|(id, _)| async move {
             (
                 *id,
-                ask(member, credentials)
+                ask(*id, all, credentials)
                     .await
                     .unwrap_or_else(|error| Answer::Silent(error.to_string())),
             )
         })
         .collect();
     let answers = stream::iter(questions).buffer_unordered(CONNECTIONS_AT_ONCE).collect().await;
+    // After the servers, so that a promotion which they show is one that a Sentinel accounts for.
+    let questions = sentinels
+        .into_iter()
+        .map(|(id, member)| async move { (id, sentinel::ask(cluster, member, credentials).await) });
+    let sentinels = join_all(questions).await.into_iter().collect();
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-    Picture { cluster: cluster.to_owned(), now, members, answers }
+    Picture { cluster: cluster.to_owned(), now, members, answers, sentinels }
 }
 
-async fn ask(member: &Member, credentials: &Credentials) -> Result<Answer> {
-    let mut client =
-        Client::connect(member.endpoint.context("it has no address yet")?, credentials).await?;
-    let server = match read_server(&mut client, credentials).await {
+async fn connect(member: &Member, credentials: &Credentials) -> Result<Client> {
+    Client::connect(member.endpoint.context("it has no address yet")?, credentials).await
+}
+
+async fn ask(
+    id: MemberId,
+    members: &BTreeMap<MemberId, Member>,
+    credentials: &Credentials,
+) -> Result<Answer> {
+    let member = &members[&id];
+    let mut client = connect(member, credentials).await?;
+    let server = match read_server(&mut client, id, members, credentials).await {
         Ok(Some(server)) => server,
         Ok(None) => return Ok(Answer::Loading),
         Err(error) if error.downcast_ref().and_then(redis::RedisError::code) == Some("LOADING") => {
@@ -99,22 +151,32 @@ async fn ask(member: &Member, credentials: &Credentials) -> Result<Answer> {
 }
 
 /// `None` while the server loads its data.
-async fn read_server(client: &mut Client, credentials: &Credentials) -> Result<Option<Server>> {
+async fn read_server(
+    client: &mut Client,
+    id: MemberId,
+    members: &BTreeMap<MemberId, Member>,
+    credentials: &Credentials,
+) -> Result<Option<Server>> {
     let info: String = client.call(&command(["INFO"])).await?;
     if server::is_loading(&info) {
         return Ok(None);
     }
-    let nodes: String = client.call(&command(["CLUSTER", "NODES"])).await?;
-    let cluster_info: String = client.call(&command(["CLUSTER", "INFO"])).await?;
-    let migrations =
-        Migrations::parse(client.call(&command(["CLUSTER", "GETSLOTMIGRATIONS"])).await?);
-    let server = Server::parse(&(info + "\n" + &cluster_info), &nodes, migrations)?;
-    let stale_accounts = !accounts::are_current(client, credentials).await?;
-    let stale_certificate = match &credentials.tls {
-        Some(tls) => {
-            !tls.is_loaded_from(&configure::get(client, "tls-cert-file").await?.unwrap_or_default())
-        }
-        None => false,
+    let server = if info.lines().any(|line| line == "cluster_enabled:1") {
+        let nodes: String = client.call(&command(["CLUSTER", "NODES"])).await?;
+        let cluster_info: String = client.call(&command(["CLUSTER", "INFO"])).await?;
+        let migrations =
+            Migrations::parse(client.call(&command(["CLUSTER", "GETSLOTMIGRATIONS"])).await?);
+        Server::parse(&(info + "\n" + &cluster_info), &nodes, migrations)?
+    } else {
+        let announced = configure::get(client, ANNOUNCED_IP).await?.and_then(|ip| ip.parse().ok());
+        Server::unsharded(id, &info, announced, |location| member_at(members, location))
     };
+    let stale_accounts = !accounts::are_current(client, credentials, Holder::Server).await?;
+    let stale_certificate = has_stale_certificate(client, credentials).await?;
     Ok(Some(Server { stale_accounts, stale_certificate, ..server }))
+}
+
+async fn has_stale_certificate(client: &mut Client, credentials: &Credentials) -> Result<bool> {
+    let Some(tls) = &credentials.tls else { return Ok(false) };
+    Ok(!tls.is_loaded_from(&configure::get(client, "tls-cert-file").await?.unwrap_or_default()))
 }

@@ -8,12 +8,24 @@ use std::str::FromStr;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+use super::Standing;
+use crate::member::MemberId;
 use crate::slots::{SLOT_COUNT, Slot, Slots};
 
 /// A server's identity on the cluster bus. It lasts as long as the server's `nodes.conf`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct NodeId(u128, u32);
+
+impl NodeId {
+    /// What a server follows when it is on hold, or follows a stranger.
+    pub const NO_MEMBER: Self = Self(0, 0);
+
+    /// Outside a cluster servers have no ids, and each goes by its place.
+    pub fn of(member: MemberId) -> Self {
+        Self(1, member.index.into())
+    }
+}
 
 impl FromStr for NodeId {
     type Err = anyhow::Error;
@@ -112,8 +124,11 @@ pub struct Server {
     pub meeting: Vec<SocketAddr>,
     /// It accepts commands for the slots that it serves.
     pub cluster_ok: bool,
-    /// It is a primary that restarted, and waits to learn whether a replica has more data.
+    /// It is a primary that restarted, and waits to learn whether a replica has more data. Outside a cluster: it
+    /// is on hold.
     pub recovering: bool,
+    /// What its disk says of its last role, outside a cluster.
+    pub standing: Option<Standing>,
     pub link: Link,
     pub offset: u64,
     pub keys: u64,
@@ -127,7 +142,7 @@ pub struct Server {
     pub stale_certificate: bool,
 }
 
-fn fields(info: &str) -> HashMap<&str, &str> {
+pub(super) fn fields(info: &str) -> HashMap<&str, &str> {
     info.lines().filter_map(|line| line.split_once(':')).collect()
 }
 
@@ -156,17 +171,27 @@ impl Server {
             view.insert(node, peer);
         }
 
-        let info = fields(info);
+        let id = id.context("CLUSTER NODES has no line for the server itself")?;
+        Ok(Self { meeting, migrations, ..Self::from_info(id, view, &fields(info)) })
+    }
+
+    pub(super) fn from_info(
+        id: NodeId,
+        view: BTreeMap<NodeId, Peer>,
+        info: &HashMap<&str, &str>,
+    ) -> Self {
         let number = |name: &str| info.get(name).and_then(|value| value.parse::<u64>().ok());
-        let keys = info
-            .get("db0")
-            .and_then(|counts| counts.strip_prefix("keys=")?.split(',').next()?.parse().ok());
+        let databases = info.iter().filter(|(name, _)| name.starts_with("db"));
+        let keys = databases.filter_map(|(_, counts)| {
+            counts.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok()
+        });
         let evicts_anything =
             info.get("maxmemory_policy").is_some_and(|policy| policy.starts_with("allkeys"));
-        Ok(Self {
-            id: id.context("CLUSTER NODES has no line for the server itself")?,
+        Self {
+            id,
             view,
-            meeting,
+            meeting: Vec::new(),
+            standing: None,
             cluster_ok: info.get("cluster_state") == Some(&"ok"),
             recovering: info.get("cluster_health") == Some(&"recovering"),
             // The time since the link broke is -1 if it was never up.
@@ -176,13 +201,13 @@ impl Server {
                 (_, None) => Link::NeverUp,
             },
             offset: number("slave_repl_offset").or(number("master_repl_offset")).unwrap_or(0),
-            keys: keys.unwrap_or(0),
+            keys: keys.sum(),
             data_bytes: number("used_memory_dataset").or(number("used_memory")).unwrap_or(0),
             capacity_bytes: number("maxmemory").filter(|bytes| *bytes > 0 && !evicts_anything),
-            migrations,
+            migrations: Migrations::default(),
             stale_accounts: false,
             stale_certificate: false,
-        })
+        }
     }
 }
 

@@ -37,7 +37,14 @@ impl Memory {
     pub(super) fn refreshed(&self, seen: &Picture) -> Self {
         let mut memory = self.clone();
         memory.identities.retain(|id, _| seen.members.contains_key(id));
-        memory.silent_since.retain(|id, _| seen.members.contains_key(id));
+        memory.silent_since.retain(|id, _| seen.member(*id).is_some());
+        for (id, sentinel) in &seen.sentinels {
+            if sentinel.answer.is_ok() || sentinel.member.process == Process::Absent {
+                memory.silent_since.remove(id);
+            } else {
+                memory.silent_since.entry(*id).or_insert(seen.now);
+            }
+        }
         memory.demoted_at.retain(|_, at| seen.now < *at + LINGER_SECONDS);
         for (id, member) in &seen.members {
             let answer = seen.answers.get(id);

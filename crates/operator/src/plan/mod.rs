@@ -10,6 +10,8 @@
 //! 5. A member that does not answer is unknown: not empty, and not dead.
 //! 6. When it cannot act safely it waits, and says why and what a person can do.
 //!
+//! Sentinel mode goes through the same phases, as one shard that owns every slot. `unsharded` has what differs.
+//!
 //! The phases run in order of urgency. A phase that disturbs a shard claims it, and later phases leave it alone.
 
 mod balance;
@@ -23,23 +25,25 @@ mod step;
 #[cfg(test)]
 mod tests;
 mod topology;
+mod unsharded;
 mod verdict;
 
 use std::collections::BTreeSet;
 
 pub use memory::Memory;
-pub use step::{Promotion, Source, Step};
+pub use step::{Order, Promotion, Source, Step};
 use topology::Topology;
 pub use verdict::{Finding, Reason, Verdict};
 
 use crate::member::MemberId;
 use crate::observe::Picture;
 use crate::record::Template;
-use crate::resource::{OnShardLoss, Spec};
+use crate::resource::{Mode, OnShardLoss, Spec};
 
 /// The part of a spec that the planner works towards.
 #[derive(Clone, Debug)]
 pub struct Goal {
+    pub mode: Mode,
     pub shards: u16,
     pub replicas: u16,
     pub template: Template,
@@ -51,6 +55,7 @@ impl Goal {
         let by_default =
             if spec.storage.enabled { OnShardLoss::Wait } else { OnShardLoss::ServeEmpty };
         Self {
+            mode: spec.mode,
             shards: spec.shards,
             replicas: spec.replicas_per_shard,
             template: Template::of(spec),
@@ -60,6 +65,10 @@ impl Goal {
 
     fn includes(&self, id: MemberId) -> bool {
         id.shard < self.shards && id.index <= self.replicas
+    }
+
+    fn has_sentinels(&self) -> bool {
+        self.mode == Mode::Sentinel && self.replicas > 0
     }
 
     fn members(&self) -> impl Iterator<Item = MemberId> + '_ {
@@ -91,15 +100,22 @@ pub fn plan(goal: &Goal, memory: &Memory, seen: &Picture) -> Plan {
         on_trial: None,
     };
     planner.learn();
-    planner.replace_primaries();
+    match goal.mode {
+        Mode::Cluster => planner.replace_primaries(),
+        Mode::Sentinel => planner.restore_primary(),
+    }
     planner.replace_members();
     planner.shrink();
     planner.create_members();
     planner.reconfigure();
-    planner.join();
+    match goal.mode {
+        Mode::Cluster => planner.join(),
+        Mode::Sentinel => planner.attach_replicas(),
+    }
     planner.roll();
     planner.balance_slots();
     planner.spread_primaries();
+    planner.keep_sentinels();
     planner.mark_members();
     let verdict = planner.verdict();
     Plan { memory: planner.memory, steps: planner.steps, verdict }
@@ -146,7 +162,9 @@ impl Planner<'_> {
     }
 
     fn switch_over(&mut self, to: MemberId) {
-        if self.topology.agreed && self.topology.has_quorum() {
+        if self.goal.mode == Mode::Sentinel {
+            self.hand_over(to);
+        } else if self.topology.agreed && self.topology.has_quorum() {
             self.change_owner(Step::Promote { member: to, how: Promotion::Switchover });
         }
     }

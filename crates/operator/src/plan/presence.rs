@@ -7,7 +7,7 @@ use crate::member::{Disk, Mark, MemberId, Process, Role};
 use crate::observe::Answer;
 
 /// How long a member may be hung, or out of reach with its machine or its disk.
-const REPLACE_AFTER: Duration = Duration::from_secs(60);
+pub(super) const REPLACE_AFTER: Duration = Duration::from_secs(60);
 /// How long a member may crash on a template that works for others before its disk takes the blame.
 const DISCARD_DISK_AFTER: Duration = Duration::from_secs(300);
 

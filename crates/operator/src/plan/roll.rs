@@ -7,12 +7,14 @@ use super::{Planner, Reason, Source, Step};
 use crate::config::{self, ANNOUNCED_IP};
 use crate::member::{Disk, Member, MemberId, Process};
 use crate::record::Template;
+use crate::resource::Mode;
 
 impl Planner<'_> {
     /// Takes note of what the picture proves.
     pub(super) fn learn(&mut self) {
         let topology = self.topology;
-        self.memory.formed |= topology.unclaimed.is_empty();
+        let has_begun = self.goal.mode == Mode::Cluster || topology.live_primary(0).is_some();
+self.memory.formed |= topology.unclaimed.is_empty() && has_begun;
         let made_from_goal = |id: &MemberId| {
             let member = topology.member(*id);
             member.process != Process::Absent
@@ -49,9 +51,13 @@ impl Planner<'_> {
         // A server cannot be asked for a directive's default.
         member.revision != revision
             || member.config.keys().any(|name| !wanted.contains_key(name))
-            || config::changes(&member.config, &wanted)
-                .keys()
-                .any(|name| self.memory.restart_only.contains(name))
+            || config::changes(&member.config, &wanted).keys().any(|name| !self.changes_live(name))
+    }
+
+    fn changes_live(&self, directive: &str) -> bool {
+        // Only the cluster bus tells peers of a new address.
+        !self.memory.restart_only.contains(directive)
+            && (directive != ANNOUNCED_IP || self.goal.mode == Mode::Cluster)
     }
 
     pub(super) fn is_outdated(&self, id: MemberId) -> bool {
@@ -105,7 +111,7 @@ impl Planner<'_> {
             if self.needs_restart(member, &self.goal.template, &self.revision) {
                 // The rest comes with the restart, but that waits for peers to reach the member.
                 config.clone_from(&member.config);
-                if !self.memory.restart_only.contains(ANNOUNCED_IP) {
+                if self.changes_live(ANNOUNCED_IP) {
                     config.insert(ANNOUNCED_IP.into(), address.ip().to_string());
                 }
             }

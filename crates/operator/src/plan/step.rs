@@ -1,9 +1,10 @@
 //! What the planner can ask for.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::config::Config;
-use crate::member::{Mark, MemberId};
+use crate::member::{Location, Mark, MemberId};
 use crate::observe::NodeId;
 use crate::slots::Slots;
 
@@ -25,8 +26,41 @@ pub enum Promotion {
     Takeover,
 }
 
+/// What a server or a Sentinel is told in Sentinel mode.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Order {
+    /// A server becomes the primary with the data that it has.
+    Lead,
+    Follow {
+        primary: MemberId,
+    },
+    /// A primary, or a Sentinel on its behalf, pauses writes until the replica has them all, and swaps their roles.
+    HandOver {
+        to: MemberId,
+    },
+    /// A Sentinel promotes a replica without the primary, which is gone or on hold.
+    Force {
+        to: MemberId,
+    },
+    /// A Sentinel watches this primary, in place of any other.
+    Monitor {
+        primary: MemberId,
+    },
+    Tune {
+        down_after: Duration,
+    },
+    ListReplicas {
+        add: Vec<Location>,
+        forget: Vec<Location>,
+    },
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
+    Tell {
+        member: MemberId,
+        order: Order,
+    },
     /// Starts a process, with the member's disk and address if it has them, and new ones if not.
     Create {
         member: MemberId,
@@ -96,6 +130,7 @@ impl Step {
     pub fn member(&self) -> MemberId {
         match self {
             Self::Create { member, .. }
+            | Self::Tell { member, .. }
             | Self::Stop { member }
             | Self::Fence { member }
             | Self::Discard { member }
@@ -115,7 +150,13 @@ impl Step {
 
     /// Routine steps are too many and too dull for events.
     pub fn is_routine(&self) -> bool {
-        matches!(self, Self::Mark { .. } | Self::Meet { .. } | Self::Forget { .. })
+        matches!(
+            self,
+            Self::Mark { .. }
+                | Self::Meet { .. }
+                | Self::Forget { .. }
+                | Self::Tell { order: Order::Tune { .. } | Order::ListReplicas { .. }, .. }
+        )
     }
 
     /// A one-word name and a phrase, for events and logs.
@@ -123,6 +164,23 @@ impl Step {
         let name = self.member().name(cluster);
         match self {
             Self::Create { .. } => ("Create", format!("starting {name}")),
+            Self::Tell { order, .. } => match order {
+                Order::Lead => ("Lead", format!("making {name} the primary")),
+                Order::Follow { primary } => {
+                    ("Replicate", format!("making {name} a replica of {}", primary.name(cluster)))
+                }
+                Order::HandOver { to } => {
+                    ("Switchover", format!("switching over to {}", to.name(cluster)))
+                }
+                Order::Force { to } => {
+                    ("Failover", format!("having {name} promote {}", to.name(cluster)))
+                }
+                Order::Monitor { primary } => {
+                    ("Monitor", format!("having {name} watch {}", primary.name(cluster)))
+                }
+                Order::Tune { .. } => ("Configure", format!("setting the time-outs of {name}")),
+                Order::ListReplicas { .. } => ("Meet", format!("telling {name} of the replicas")),
+            },
             Self::Stop { .. } => ("Restart", format!("restarting {name}")),
             Self::Fence { .. } => {
                 ("Fence", format!("fencing {name}, whose shard cannot elect a new primary"))

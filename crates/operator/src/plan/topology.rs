@@ -4,9 +4,10 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 
-use super::{Goal, Memory};
+use super::{Goal, Memory, unsharded};
 use crate::member::{Member, MemberId, Process};
 use crate::observe::{Link, NodeId, Picture, Server};
+use crate::resource::Mode;
 use crate::slots::{SLOT_COUNT, Slots};
 
 static ABSENT: LazyLock<Member> = LazyLock::new(Member::default);
@@ -31,13 +32,49 @@ pub struct Topology<'a> {
     pub unclaimed: Slots,
     /// Nodes that are still remembered but are known to be no member: they were removed, or lost their disk.
     pub departed: BTreeSet<NodeId>,
-    /// All live members know each other, as each knows itself.
+    /// All live members know each other, as each knows itself. In Sentinel mode: the Sentinels are at rest.
     pub agreed: bool,
     pub migrating: bool,
 }
 
 impl<'a> Topology<'a> {
     pub fn new(goal: &Goal, memory: &Memory, seen: &'a Picture) -> Self {
+        let mut topology = match goal.mode {
+            Mode::Cluster => Self::of_cluster(memory, seen),
+            Mode::Sentinel => Self::unsharded(goal, memory, seen),
+        };
+        let mut shards = BTreeMap::<u16, Shard>::new();
+        for id in goal.members().chain(seen.members.keys().copied()).collect::<BTreeSet<_>>() {
+            shards.entry(id.shard).or_default().members.push(id);
+        }
+        for shard in shards
+            .values_mut()
+            .filter(|_| goal.mode == Mode::Cluster || !topology.owners.is_empty())
+        {
+            shard.primary = topology.choose_primary(&shard.members);
+        }
+        topology.shards = shards;
+        topology
+    }
+
+    fn unsharded(goal: &Goal, memory: &Memory, seen: &'a Picture) -> Self {
+        let primary = unsharded::primary(goal, memory, seen);
+        let ids = || seen.members.keys().copied();
+        Self {
+            seen,
+            live: seen.servers().collect(),
+            shards: BTreeMap::new(),
+            node_of: ids().map(|id| (id, NodeId::of(id))).collect(),
+            member_of: ids().map(|id| (NodeId::of(id), id)).collect(),
+            owners: primary.map(|id| (NodeId::of(id), Slots::all())).into_iter().collect(),
+            unclaimed: if primary.is_some() { Slots::default() } else { Slots::all() },
+            departed: BTreeSet::new(),
+            agreed: primary.is_some_and(|id| unsharded::sentinels_agree(goal, seen, id)),
+            migrating: false,
+        }
+    }
+
+    fn of_cluster(memory: &Memory, seen: &'a Picture) -> Self {
         let live: BTreeMap<_, _> = seen.servers().collect();
         let node_of: BTreeMap<_, _> =
             memory.identities.iter().filter_map(|(id, node)| Some((*id, (*node)?))).collect();
@@ -88,7 +125,7 @@ impl<'a> Topology<'a> {
             .filter(|node| all_identified && !member_of.contains_key(node))
             .copied()
             .collect();
-        let mut topology = Self {
+        Self {
             seen,
             migrating: live.values().any(|server| server.migrations.running),
             live,
@@ -99,16 +136,7 @@ impl<'a> Topology<'a> {
             unclaimed: Slots::all().without(&Slots::from_ranges(claimed)),
             departed,
             agreed,
-        };
-        let mut shards = BTreeMap::<u16, Shard>::new();
-        for id in goal.members().chain(seen.members.keys().copied()).collect::<BTreeSet<_>>() {
-            shards.entry(id.shard).or_default().members.push(id);
         }
-        for shard in shards.values_mut() {
-            shard.primary = topology.choose_primary(&shard.members);
-        }
-        topology.shards = shards;
-        topology
     }
 
     fn choose_primary(&self, members: &[MemberId]) -> Option<MemberId> {
@@ -135,7 +163,7 @@ impl<'a> Topology<'a> {
     }
 
     pub fn member(&self, id: MemberId) -> &'a Member {
-        self.seen.members.get(&id).unwrap_or(&ABSENT)
+        self.seen.member(id).unwrap_or(&ABSENT)
     }
 
     pub fn members(&self) -> impl Iterator<Item = MemberId> + '_ {
@@ -163,9 +191,9 @@ impl<'a> Topology<'a> {
         self.shards.get(&shard)?.primary
     }
 
-    /// The member answers, and has no reason to think that a replica holds more than it does.
+    /// The member answers as a primary, and has no reason to think that a replica holds more than it does.
     fn is_sure(&self, id: MemberId) -> bool {
-        self.live.get(&id).is_some_and(|server| !server.recovering)
+        self.live.get(&id).is_some_and(|server| !server.recovering && server.me().follows.is_none())
     }
 
     /// The shard's primary, if it answers and is sure of its data.

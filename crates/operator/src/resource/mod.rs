@@ -63,9 +63,11 @@ pub const MAX_REPLICAS_PER_SHARD: u16 = 8;
 ))]
 #[serde(rename_all = "camelCase", default, deny_unknown_fields)]
 pub struct Spec {
-    /// How the data is laid out: `Cluster` spreads 16,384 hash slots over the shards.
+    /// How the data is laid out: `Cluster` spreads 16,384 hash slots over the shards. `Sentinel` is one primary with
+    /// its replicas and, if it has any, three Sentinels. It cannot change.
     pub mode: Mode,
-    /// How many shards share the slots. `kubectl scale --replicas` and autoscalers edit this.
+    /// How many shards share the slots. `kubectl scale --replicas` and autoscalers edit this. In `Sentinel` mode
+    /// there is one.
     #[schemars(range(min = 1, max = MAX_SHARDS))]
     pub shards: u16,
     /// How many replicas each shard has beside its primary.
@@ -131,6 +133,7 @@ impl Default for Spec {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum Mode {
     Cluster,
+    Sentinel,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Scalar, Spec};
+use super::{MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Mode, Scalar, Spec};
 use crate::config;
 
 pub const SERVER_CONTAINER: &str = "server";
@@ -99,8 +99,18 @@ impl Spec {
             let mapping = value.pointer(part).is_none_or(|part| part.is_object() || part.is_null());
             require(mapping, &format!("spec{field}"), "must be a mapping")?;
         }
-        let spec: Self =
+        let mut spec: Self =
             if value.is_null() { Self::default() } else { deserialize(&value, "spec")? };
+        if spec.mode == Mode::Sentinel {
+            // The API server fills in the default whatever the mode.
+            let is_unset = [1, Self::default().shards].contains(&spec.shards);
+            require(
+                is_unset,
+                "spec.shards",
+                "Sentinel mode has one shard; leave this out, or use Cluster mode",
+            )?;
+            spec.shards = 1;
+        }
         spec.check()?;
         Ok(spec)
     }
@@ -186,6 +196,7 @@ impl Spec {
     pub fn check_storage_change_from(&self, running: &Self) -> Result<(), Invalid> {
         let (new, old) = (&self.storage, &running.storage);
         let remedy = "set it back, or make a new cluster";
+        require(self.mode == running.mode, "spec.mode", format!("cannot change; {remedy}"))?;
         require(
             new.enabled == old.enabled,
             "spec.storage.enabled",
@@ -308,7 +319,8 @@ mod tests {
             (json!({"shards": "three"}), "spec.shards"),
             (json!({"shard": 3}), "spec.shard"),
             (json!({"replicasPerShard": 9}), "spec.replicasPerShard"),
-            (json!({"mode": "Sentinel"}), "spec.mode"),
+            (json!({"mode": "Ring"}), "spec.mode"),
+            (json!({"mode": "Sentinel", "shards": 2}), "spec.shards"),
             (json!({"storage": "1Gi"}), "spec.storage"),
             (json!({"storage": {"size": "1GB"}}), "spec.storage.size"),
             (json!({"storage": {"size": 0}}), "spec.storage.size"),

@@ -93,7 +93,7 @@ impl Site {
         let mut child = self.command().spawn().unwrap();
         let (printed, (sender, lines)) = (BufReader::new(child.stdout.take().unwrap()), channel());
         spawn(move || printed.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
-        Local { site: self, child, lines, members: Vec::new() }
+        Local { site: self, child, lines, members: Vec::new(), sentinels: Vec::new() }
     }
 
     /// Runs it, expects it to fail by itself, and returns what it said.
@@ -117,6 +117,7 @@ pub struct Local<'a> {
     lines: Receiver<String>,
     /// The table that was printed last.
     pub members: Vec<Member>,
+    pub sentinels: Vec<Member>,
 }
 
 impl Local<'_> {
@@ -149,7 +150,7 @@ impl Local<'_> {
     pub fn wait_ready(&mut self) -> Vec<String> {
         let lines = self.wait_line("Ready");
         let member = |line: &String| match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [name, role @ ("primary" | "replica"), address, pid, ..] => Some(Member {
+            [name, role @ ("primary" | "replica" | "sentinel"), address, pid, ..] => Some(Member {
                 name: name.into(),
                 primary: role == "primary",
                 port: address.split_once(':')?.1.parse().ok()?,
@@ -157,7 +158,8 @@ impl Local<'_> {
             }),
             _ => None,
         };
-        self.members = lines.iter().filter_map(member).collect();
+        (self.sentinels, self.members) =
+            lines.iter().filter_map(member).partition(|member| member.name.contains("sentinel"));
         lines
     }
 
@@ -204,7 +206,9 @@ impl Local<'_> {
         signal(self.child.id(), with);
         let code = self.wait_exit();
         let gone = |member: &Member| TcpListener::bind(("127.0.0.1", member.port)).is_ok();
-        wait_until("the servers have ended", || self.members.iter().all(gone));
+        wait_until("the servers have ended", || {
+            self.members.iter().chain(&self.sentinels).all(gone)
+        });
         code
     }
 

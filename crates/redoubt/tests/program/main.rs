@@ -6,4 +6,5 @@ mod cli;
 mod command_line;
 mod harness;
 mod local;
+mod sentinel_mode;
 mod writer;

@@ -1,21 +1,42 @@
-//! A stock cluster client that writes without pause, and remembers what was acknowledged.
+//! A stock client that writes without pause, and remembers what was acknowledged.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::{JoinHandle, sleep, spawn};
 use std::time::Duration;
 
-use redis::Commands;
-use redis::cluster::{ClusterClient, ClusterConnection};
+use redis::cluster::ClusterClient;
+use redis::sentinel::Sentinel;
+use redis::{ConnectionLike, RedisResult, cmd};
 
 use crate::harness::wait_until;
 
-fn try_connect(port: u16) -> redis::RedisResult<ClusterConnection> {
-    ClusterClient::new([("127.0.0.1", port)])?.get_connection()
+/// Where a client starts from.
+#[derive(Clone)]
+pub enum Entry {
+    Cluster(u16),
+    Sentinels(Vec<u16>),
 }
 
-fn connect(port: u16) -> ClusterConnection {
-    try_connect(port).unwrap()
+impl From<u16> for Entry {
+    fn from(port: u16) -> Self {
+        Self::Cluster(port)
+    }
+}
+
+impl Entry {
+    fn connect(&self) -> RedisResult<Box<dyn ConnectionLike + Send>> {
+        Ok(match self {
+            Self::Cluster(port) => {
+                Box::new(ClusterClient::new([("127.0.0.1", *port)])?.get_connection()?)
+            }
+            Self::Sentinels(ports) => {
+                let mut sentinel =
+                    Sentinel::build(ports.iter().map(|port| ("127.0.0.1", *port)).collect())?;
+                Box::new(sentinel.master_for("demo", None)?.get_connection()?)
+            }
+        })
+    }
 }
 
 #[derive(Default)]
@@ -25,10 +46,11 @@ pub struct Written {
 }
 
 impl Written {
-    pub fn assert_present(&self, port: u16) {
-        let mut client = connect(port);
+    pub fn assert_present(&self, entry: impl Into<Entry>) {
+        let mut client = entry.into().connect().unwrap();
         let lost = |number: &&u64| {
-            client.get::<_, Option<u64>>(format!("key:{number}")).unwrap() != Some(**number)
+            cmd("GET").arg(format!("key:{number}")).query::<Option<u64>>(&mut *client).unwrap()
+                != Some(**number)
         };
         assert_eq!(
             self.acknowledged.iter().filter(lost).collect::<Vec<_>>(),
@@ -45,20 +67,22 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn start(port: u16, first_key: u64) -> Self {
+    pub fn start(entry: impl Into<Entry>, first_key: u64) -> Self {
+        let entry = entry.into();
         let (stop, count) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
-        let (stopped, counted, mut client) = (stop.clone(), count.clone(), connect(port));
+        let (stopped, counted, mut client) =
+            (stop.clone(), count.clone(), entry.connect().unwrap());
         let thread = spawn(move || {
             let mut written = Written::default();
             for number in
                 (first_key..first_key + 1_000_000).take_while(|_| !stopped.load(Ordering::Relaxed))
             {
-                match client.set(format!("key:{number}"), number) {
+                match cmd("SET").arg(format!("key:{number}")).arg(number).exec(&mut *client) {
                     Ok(()) => written.acknowledged.push(number),
                     Err(error) => {
                         written.errors.push(error.to_string());
                         // This client never refreshes its map again once an idle connection has broken.
-                        client = try_connect(port).unwrap_or(client);
+                        client = entry.connect().unwrap_or(client);
                     }
                 }
                 counted.store(written.acknowledged.len(), Ordering::Relaxed);

@@ -37,6 +37,35 @@ pub static GROUP: Group = Group {
     )],
 };
 
+/// A Sentinel's directives are fixed, but its certificates can be renewed.
+pub static SENTINEL_GROUP: Group = Group {
+    name: "sentinel",
+    category: Category::empty(),
+    commands: &[Command::parent(
+        "config",
+        &[
+            Command::new("get", 3, FLAGS, |cx, args| get(cx, only_tls(args)?))
+                .doc("tls-pattern", "Returns the TLS directives that match."),
+            Command::hosted("set", -4, FLAGS | SECRET, |host, cx, args| {
+                set(Node::of(host), cx, only_tls(args)?)
+            })
+            .doc(
+                "tls-name value [tls-name value]...",
+                "Changes TLS directives until the next start.",
+            ),
+        ],
+    )],
+};
+
+fn only_tls(args: Args) -> Result<Args> {
+    let is_tls =
+        |name: &[u8]| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"tls-"));
+    let is_allowed = args.request().iter().skip(2).step_by(2).all(is_tls);
+    is_allowed.then_some(args).ok_or(Error::fixed(
+        "ERR A Sentinel's CONFIG takes only tls- directives. Try SENTINEL CONFIG.",
+    ))
+}
+
 /// They say where files are written, which could be anywhere.
 const PROTECTED: [&str; 2] = ["dir", "dbfilename"];
 

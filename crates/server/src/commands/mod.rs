@@ -40,7 +40,7 @@ pub fn new_table() -> CommandTable {
 pub fn new_sentinel_table() -> CommandTable {
     use crate::sentinel::commands::{GROUP, INHERITED};
     CommandTable::of_chosen(
-        &[&acl::GROUP, &info::GROUP, &shutdown::GROUP, &GROUP],
+        &[&acl::GROUP, &info::GROUP, &shutdown::GROUP, &config::SENTINEL_GROUP, &GROUP],
         |group, command| group.name == GROUP.name || INHERITED.contains(&command.name),
     )
 }

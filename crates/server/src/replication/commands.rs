@@ -70,7 +70,10 @@ fn replicaof(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     let setting = Setting::named(b"replicaof").ok_or(Error::SYNTAX)?;
     parsed.set(setting, &[args.bytes()?, args.bytes()?].join(&b' ')).map_err(Error::new)?;
     match parsed.replicaof {
-        None => node.become_primary(cx),
+        None => {
+            node.become_primary(cx);
+            node.replication.note_standing(cx, true);
+        }
         Some(address) if node.replication.primary_address() == Some(&address) => {
             node.trust_primary();
             cx.reply.status("OK Already connected to specified master");

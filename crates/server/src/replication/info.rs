@@ -69,6 +69,7 @@ impl Replication {
         }
         let (history, start) = (&self.history, self.history.backlog_start());
         section.field("master_failover_state", self.failover_state());
+        self.standing.iter().for_each(|standing| section.field("stored_history", standing));
         section.field("master_replid", history.id());
         section.field("master_replid2", history.fork().map_or(HistoryId::NONE, |fork| fork.id));
         section.field("master_repl_offset", history.offset());

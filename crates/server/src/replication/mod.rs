@@ -2,6 +2,7 @@
 
 mod commands;
 mod failover;
+mod history_file;
 mod info;
 mod link;
 mod replicas;
@@ -14,6 +15,8 @@ use std::collections::BTreeMap;
 
 pub use commands::GROUP;
 use failover::Failover;
+use history_file::Standing;
+use redoubt_engine::config::Address;
 use redoubt_engine::{ClientId, Context, Effect, Error, Role};
 use redoubt_replication::{Announcement, History, HistoryId, Offset, Position};
 use redoubt_resp::encode_request;
@@ -42,6 +45,8 @@ pub struct Replication {
     failover: Option<Failover>,
     /// This server started with no keys and has copied none, so its data may be an accident.
     started_empty: bool,
+    standing: Option<Standing>,
+    cannot_note_standing: bool,
     wants_acknowledgements: bool,
     last_heartbeat_at: i64,
     last_had_replicas_at: i64,
@@ -56,15 +61,19 @@ pub struct SyncCounts {
 }
 
 impl Replication {
-    pub fn new(cx: &mut Context) -> Replication {
-        Replication {
+    pub fn new(cx: &mut Context) -> anyhow::Result<Replication> {
+        let is_on_hold = cx.config.start_on_hold && !cx.config.cluster_enabled;
+        let no_one = is_on_hold.then(|| Address { host: String::new(), port: 0 });
+        Ok(Replication {
+            standing: Standing::read(cx)?,
+            cannot_note_standing: false,
             history: History::new(HistoryId::random(&mut cx.random)),
             selected: None,
             inherited_database: 0,
             last_write: Offset(0),
             replicas: Vec::new(),
             announcements: BTreeMap::new(),
-            upstream: cx.config.replicaof.clone().map(Upstream::new),
+            upstream: no_one.or(cx.config.replicaof.clone()).map(Upstream::new),
             waiters: Vec::new(),
             failover: None,
             started_empty: false,
@@ -72,7 +81,7 @@ impl Replication {
             last_heartbeat_at: cx.now(),
             last_had_replicas_at: cx.now(),
             syncs: SyncCounts::default(),
-        }
+        })
     }
 
     #[inline]
@@ -206,6 +215,7 @@ impl Node {
         let replication = &mut self.replication;
         let now = cx.now();
         replication.review_replicas(cx, &mut self.traffic);
+        replication.note_standing(cx, false);
         if replication.is_replica() || !replication.replicas.is_empty() {
             replication.last_had_replicas_at = now;
         }

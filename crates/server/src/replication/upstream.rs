@@ -191,7 +191,9 @@ impl Node {
         match &mut upstream.stage {
             Stage::Idle { retry_at } => {
                 let is_due = !(1..=LONGEST_RETRY_MS).contains(&(*retry_at - cx.now()));
+                let is_on_hold = upstream.address.host.is_empty();
                 if is_due
+                    && !is_on_hold
                     && (!self.persistence.is_loading() || self.persistence.data_is_discarded)
                     && self.may_copy_primary()
                 {

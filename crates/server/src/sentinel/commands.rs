@@ -79,6 +79,12 @@ pub static GROUP: Group = Group {
                     "pattern",
                     "Forgets the replicas and Sentinels of the primaries that match.",
                 ),
+                command!("add-replica", 5, FLAGS, add_replica).doc(
+                    "name host port",
+                    "Starts watching a replica, without waiting for the primary to name it.",
+                ),
+                command!("forget-replica", 5, FLAGS, forget_replica)
+                    .doc("name host port", "Stops watching a replica that has left."),
                 command!("config", -4, FLAGS | SECRET, config).doc(
                     "GET pattern...|SET name value [name value]...",
                     "Reads or changes the Sentinel's own settings.",
@@ -86,7 +92,7 @@ pub static GROUP: Group = Group {
                 command!("flushconfig", 2, FLAGS, flushconfig)
                     .doc("", "Writes the config file again."),
                 command!("failover", -3, FLAGS, failover).doc(
-                    "name [COORDINATED|FORCE]",
+                    "name [COORDINATED|FORCE] [TO host port]",
                     "Moves a primary's role to a replica. Only FORCE can lose writes.",
                 ),
                 command!("is-master-down-by-addr", 6, FLAGS, opinion).doc(
@@ -269,6 +275,14 @@ fn set(watcher: &mut Watcher, cx: &mut Context, words: &[String]) -> Result<()> 
     confirm(watcher.protocol.set(&words[0], &words[1..], is_executable), watcher, cx)
 }
 
+fn add_replica(watcher: &mut Watcher, cx: &mut Context, words: &[String]) -> Result<()> {
+    confirm(watcher.protocol.add_replica(&words[0], &words[1], &words[2]), watcher, cx)
+}
+
+fn forget_replica(watcher: &mut Watcher, cx: &mut Context, words: &[String]) -> Result<()> {
+    confirm(watcher.protocol.forget_replica(&words[0], &words[1], &words[2]), watcher, cx)
+}
+
 fn flushconfig(watcher: &mut Watcher, cx: &mut Context, _: &[String]) -> Result<()> {
     confirm(Ok(()), watcher, cx)
 }
@@ -315,13 +329,19 @@ fn config(watcher: &mut Watcher, cx: &mut Context, words: &[String]) -> Result<(
 }
 
 fn failover(watcher: &mut Watcher, cx: &mut Context, words: &[String]) -> Result<()> {
-    let is_forced = match &words[1..] {
+    let (options, successor) = match &words[1..] {
+        [options @ .., to, host, port] if to.eq_ignore_ascii_case("TO") => {
+            (options, Some([&**host, port]))
+        }
+        options => (options, None),
+    };
+    let is_forced = match options {
         [] => false,
         [word] if word.eq_ignore_ascii_case("COORDINATED") => false,
         [word] if word.eq_ignore_ascii_case("FORCE") => true,
         _ => return Err(Error::SYNTAX),
     };
-    confirm(watcher.protocol.fail_over(&words[0], is_forced), watcher, cx)
+    confirm(watcher.protocol.fail_over(&words[0], is_forced, successor), watcher, cx)
 }
 
 fn opinion(watcher: &mut Watcher, cx: &mut Context, words: &[String]) -> Result<()> {

@@ -46,6 +46,8 @@ impl Watcher {
         cx: &Context,
     ) -> Result<Watcher> {
         let (lookups, scripts, store_failed_at) = Default::default();
+        let state_file = &cx.config.sentinel_state_file;
+        let file = if state_file.is_empty() { file } else { state_file.into() };
         let mut watcher = Watcher {
             protocol,
             file,
@@ -68,7 +70,7 @@ impl Watcher {
     }
 
     fn store(&mut self, cx: &Context) -> io::Result<()> {
-        let outcome = settings::rewrite(&self.file, cx, false, &self.protocol.directives());
+        let outcome = settings::store_sentinel(&self.file, cx, &self.protocol.directives());
         self.store_failed_at = outcome.is_err().then_some(cx.now());
         outcome.map(|()| self.protocol.stored())
     }

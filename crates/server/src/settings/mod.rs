@@ -17,6 +17,7 @@ use redoubt_engine::{REDIS_VERSION, glob};
 use redoubt_formats::{conf, text};
 use redoubt_sentinel::Sentinel;
 pub use rewrite::{replace_file, rewrite};
+pub use sentinel::store_sentinel;
 
 use crate::VERSION;
 
@@ -83,6 +84,10 @@ impl Invocation {
             reader
                 .apply(&words, 0)
                 .map_err(|problem| refusal("the command line", &words, &problem))?;
+        }
+        let state_file = Path::new(&reader.config.dir).join(&reader.config.sentinel_state_file);
+        if is_sentinel && state_file.is_file() {
+            reader.read_file(&state_file, 0)?;
         }
         let (commands, users) = reader.commands_and_users(is_sentinel)?;
         let sentinel = reader.sentinel(is_sentinel, file.is_some())?;

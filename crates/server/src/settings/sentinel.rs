@@ -1,6 +1,10 @@
 //! The `sentinel` lines of a config file.
 
+use std::io;
+use std::path::Path;
+
 use anyhow::{Result, anyhow, bail, ensure};
+use redoubt_engine::Context;
 use redoubt_formats::conf;
 use redoubt_sentinel::Sentinel;
 
@@ -44,15 +48,23 @@ impl Reader {
         let seed =
             getrandom::u64().map_err(|error| anyhow!("There is no random source: {error}"))?;
         let mut sentinel = Sentinel::new(seed, (process::unix_nanos() / 1_000_000) as i64);
-        let is_script = |path: &str| {
-            std::path::Path::new(&config.dir).join(path).to_str().is_some_and(is_executable)
-        };
+        let is_script =
+            |path: &str| Path::new(&config.dir).join(path).to_str().is_some_and(is_executable);
         sentinel.load(&lines, is_script).map_err(|(index, refusal)| {
             let problem = refusal.split_once(' ').unwrap_or_default().1;
             anyhow!("Bad configuration in {}: {problem}", self.sentinel_lines[index].0)
         })?;
         Ok(Some(sentinel))
     }
+}
+
+/// Writes a Sentinel's lines to its state file, or else into its config file.
+pub fn store_sentinel(file: &Path, cx: &Context, lines: &[Vec<String>]) -> io::Result<()> {
+    if cx.config.sentinel_state_file.is_empty() {
+        return super::rewrite(file, cx, false, lines);
+    }
+    let text = lines.iter().flat_map(|words| line(words).into_iter().chain([b'\n']));
+    super::replace_file(file, &Vec::from_iter(text))
 }
 
 /// Takes out of `unwritten` the directive that replaces an old line: one with the same option, for

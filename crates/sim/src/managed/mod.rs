@@ -123,7 +123,7 @@ impl Site {
             self.world.run(1);
         }
         let now = self.world.now / SECOND;
-        let seen = Picture { cluster: "demo".into(), now, members, answers };
+        let seen = Picture { cluster: "demo".into(), now, members, answers, ..Picture::default() };
         let plan = plan(&self.goal(), &self.memory, &seen);
         (self.memory, self.verdict) = (plan.memory, plan.verdict);
         self.check_verdict();

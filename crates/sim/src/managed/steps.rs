@@ -36,6 +36,7 @@ impl Site {
             Step::Create { from: Source::Proven, .. } => {
                 self.create_pod(id, &self.memory.proven.clone().expect("a proven template"));
             }
+            Step::Tell { .. } => unreachable!("these histories are all in Cluster mode"),
             Step::Stop { .. } => self.delete_pod(id),
             Step::Fence { .. } => {
                 self.delete_pod(id);

@@ -9,6 +9,7 @@ mod load;
 mod memory;
 mod ready;
 mod scale;
+mod sentinel;
 mod snapshots;
 mod speed;
 mod tls;
@@ -68,7 +69,10 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let mut names = vec!["speed", "tls", "memory", "deletion", "latency", "scale", "threads"];
     names.extend(
-        ["snapshots", "cluster", "ready"].into_iter().chain(cluster::ROWS).chain(latency::ROWS),
+        ["snapshots", "cluster", "sentinel", "ready"]
+            .into_iter()
+            .chain(cluster::ROWS)
+            .chain(latency::ROWS),
     );
     names.extend(workloads::ROWS.iter().map(|row| row.name));
     names.extend(memory::ROWS.iter().map(|row| row.name));
@@ -96,6 +100,7 @@ pub fn run(options: &Options) -> Result<()> {
     snapshots::report(options, &racers, &cores)?;
     cores.release()?;
     cluster::report(options, &racers)?;
+    sentinel::report(options, &racers)?;
     if options.wants("ready", "ready") {
         ready::report(options, &binary)?;
     }

@@ -21,6 +21,8 @@ const START_CLUSTER: &str = r#"ip link set lo up && echo 50000 60999 >/proc/sys/
 /// A file of the cluster or Sentinel suite has only one limit on its time: this many times that of a test.
 const CLUSTER_TIMEOUT_FACTOR: u64 = 5;
 const LOOSE_LINE: &str = "(outside any test) ";
+/// Later tests need what such a test sets up, so it runs, and counts as skipped if it fails.
+const SETS_UP: &str = "(run for its set-up) ";
 const LAST_WORDS: &str = "The End";
 
 pub struct Run<'a> {
@@ -56,9 +58,10 @@ impl<'a> Run<'a> {
     /// With `reuse`, an earlier run of the file that had no failure stands for this one.
     pub fn file(&self, file: &str, skips: &[&str], reuse: bool) -> Result<Outcome> {
         let log = self.logs.join(file.replace('/', "-") + ".log");
+        let setting_up: Vec<_> = skips.iter().filter_map(|skip| skip.strip_prefix(SETS_UP)).collect();
         let read = || {
             let text = fs::read(&log)?;
-            anyhow::Ok(Outcome { log: log.clone(), ..outcome(&String::from_utf8_lossy(&text)) })
+            anyhow::Ok(Outcome { log: log.clone(), ..outcome(&String::from_utf8_lossy(&text), &setting_up) })
         };
         if let Some(earlier) = read().ok().filter(|earlier| reuse && earlier.failures.is_empty()) {
             return Ok(earlier);
@@ -86,7 +89,7 @@ impl<'a> Run<'a> {
             command.args([START, "sh", "--single", file, "--clients", "1"]);
             command.args(["--durable", "--ignore-encoding", "--tags", "-slow"]);
             command.args(["--timeout", &self.timeout_seconds.to_string()]);
-            command.args(skips.iter().flat_map(|test| ["--skiptest", test]));
+            command.args(skips.iter().filter(|test| !test.starts_with(SETS_UP)).flat_map(|test| ["--skiptest", test]));
         }
         let output = File::create(&log)?;
         command.current_dir(&dir).env("TERM", "dumb").stdin(Stdio::null());
@@ -112,7 +115,7 @@ fn leave_out(path: &Path, lines: &[&str]) -> Result<()> {
     )?)
 }
 
-fn outcome(log: &str) -> Outcome {
+fn outcome(log: &str, excused: &[&str]) -> Outcome {
     // What follows the last words repeats the failures.
     let (body, has_ended) =
         log.split_once(LAST_WORDS).map_or((log, false), |(body, _)| (body, true));
@@ -121,6 +124,7 @@ fn outcome(log: &str) -> Outcome {
         match line.split_once("]: ") {
             Some(("[ok", _)) => outcome.passed += 1,
             Some(("[skip", _)) => outcome.skipped += 1,
+            Some(("[err", test)) if excused.contains(&test.split(" in tests/").next().unwrap_or(test)) => outcome.skipped += 1,
             Some(("[err" | "[exception" | "[TIMEOUT", _)) => outcome.failures.push(line.to_owned()),
             _ => {}
         }
@@ -137,8 +141,8 @@ mod tests {
 
     #[test]
     fn a_failure_counts_once_and_so_does_an_early_end() {
-        let whole = outcome("[ok]: a (1 ms)\n[err]: b\n[skip]: c\n  The End\n[err]: b\n");
+        let whole = outcome("[ok]: a (1 ms)\n[err]: b\n[skip]: c\n  The End\n[err]: b\n", &[]);
         assert_eq!((whole.passed, whole.failures.len(), whole.skipped), (1, 1, 1));
-        assert_eq!(outcome("[ok]: a (1 ms)\n").failures, ["the file did not run to its end"]);
+        assert_eq!(outcome("[ok]: a (1 ms)\n", &[]).failures, ["the file did not run to its end"]);
     }
 }

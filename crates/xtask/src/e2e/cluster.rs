@@ -7,7 +7,7 @@ use crate::workspace::output;
 
 pub struct Cluster<'a> {
     kube: &'a Kube,
-    name: String,
+    pub name: String,
     selector: String,
     /// The file of CAs that clients check the servers against, if they use TLS.
     pub authorities: Option<String>,
@@ -83,8 +83,10 @@ impl<'a> Cluster<'a> {
             let fresh = |pod: &String| {
                 pod.ends_with("/True") && !uids.iter().any(|uid| pod.starts_with(uid))
             };
+            let servers = self.each("pods", r".metadata.labels.app\.kubernetes\.io/component")?;
+            let servers = servers.iter().filter(|component| *component == "server").count();
             Ok(now.iter().all(fresh)
-                && self.get("{.status.members}")? == format!("{0}/{0}", now.len()))
+                && self.get("{.status.members}")? == format!("{servers}/{servers}"))
         })?;
         self.wait_ready()
     }

@@ -9,6 +9,7 @@ mod faults;
 mod image;
 mod kube;
 mod operator;
+mod sentinel_mode;
 mod writer;
 
 use std::path::PathBuf;
@@ -85,6 +86,8 @@ const SCENARIOS: &[(&str, Tier, Scenario)] = &[
     ("standby", Tier::LabOnly, operator::standby),
     ("upgrade", Tier::LabOnly, operator::upgrade),
     ("tls", Tier::LabOnly, access::tls),
+    ("sentinel-tls", Tier::LabOnly, sentinel_mode::tls),
+    ("sentinel", Tier::LabOnly, sentinel_mode::story),
 ];
 
 pub fn run(options: &Options) -> Result<()> {
@@ -111,7 +114,11 @@ pub fn run(options: &Options) -> Result<()> {
     let play = || -> Result<usize> {
         let (demo, took) = first_cluster(&kube)?;
         println!("time to Ready: {:.1} s", took.as_secs_f64());
-        let mut stage = Stage { kube: &kube, writer: Writer::start(&kube, &demo)?, demo };
+        let mut stage = Stage {
+            kube: &kube,
+            writer: Writer::start(&kube, &demo, writer::Kind::Cluster)?,
+            demo,
+        };
         let mut passed = 0;
         for (name, _, scenario) in chosen {
             println!("{name}");

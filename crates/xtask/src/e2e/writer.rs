@@ -22,7 +22,15 @@ pub enum Promise {
     OldWritesSurvive,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    Cluster,
+    Sentinel,
+    Plain,
+}
+
 pub struct Writer {
+    kind: Kind,
     process: Child,
     answers: BufReader<ChildStdout>,
     since: Instant,
@@ -31,17 +39,22 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn start(kube: &Kube, cluster: &Cluster) -> Result<Self> {
+    pub fn start(kube: &Kube, cluster: &Cluster, kind: Kind) -> Result<Self> {
         let mut python = kube.client(python_tool("python"));
         let mut process = Child(
             python
-                .arg("crates/xtask/e2e/writer.py")
+                .args([
+                    "crates/xtask/e2e/writer.py",
+                    &format!("{kind:?}").to_lowercase(),
+                    &cluster.name,
+                ])
                 .stdin(Stdio::piped())
                 .stdout(Stdio::piped())
                 .spawn()?,
         );
         let answers = BufReader::new(process.0.stdout.take().context("no pipe from the writer")?);
-        let mut writer = Self { process, answers, since: Instant::now(), stalled: Vec::new() };
+        let mut writer =
+            Self { kind, process, answers, since: Instant::now(), stalled: Vec::new() };
         writer.connect(cluster)?;
         Ok(writer)
     }
@@ -55,9 +68,10 @@ impl Writer {
 
     pub fn connect(&mut self, cluster: &Cluster) -> Result<()> {
         let authorities = cluster.authorities.as_deref().unwrap_or_default();
+        let suffix = if let Kind::Sentinel = self.kind { "-sentinel" } else { "" };
         self.order(&format!(
             "connect {} {} {authorities}",
-            cluster.host("demo")?,
+            cluster.host(&format!("{}{suffix}", cluster.name))?,
             cluster.password()?
         ))
         .map(drop)

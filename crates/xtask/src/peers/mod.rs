@@ -2,6 +2,7 @@
 
 mod client;
 pub mod cluster;
+pub mod sentinels;
 mod server;
 
 use std::os::unix::fs::PermissionsExt;

@@ -6,6 +6,7 @@ mod forming;
 mod healing;
 mod servers;
 mod timing;
+mod unsharded;
 mod world;
 
 use serde_json::{Value, json};

@@ -56,6 +56,7 @@ impl Node {
             capacity_bytes: self.capacity_bytes,
             migrations: Migrations { running: self.moving.is_some(), failure: None },
             recovering: false,
+            standing: None,
             stale_accounts: false,
             stale_certificate: false,
         }

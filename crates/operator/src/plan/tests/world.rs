@@ -94,7 +94,13 @@ impl World {
             false => (id, Answer::Live(Box::new(self.nodes[&id].answer()))),
         };
         let answers = self.running().into_iter().map(answer).collect();
-        Picture { cluster: "demo".into(), now: self.now, members: self.members.clone(), answers }
+        Picture {
+            cluster: "demo".into(),
+            now: self.now,
+            members: self.members.clone(),
+            answers,
+            ..Picture::default()
+        }
     }
 
     pub fn plan(&mut self) -> Plan {
@@ -214,6 +220,7 @@ impl World {
         self.check_rules(&step);
         match &step {
             Step::Create { from, .. } => self.create(id, *from),
+            Step::Tell { .. } => unreachable!("this model is of Cluster mode"),
             Step::Stop { .. } | Step::Fence { .. } => {
                 let member = self.member(id);
                 member.process = match member.process {

@@ -6,10 +6,12 @@ use std::net::Ipv4Addr;
 use anyhow::{Result, bail};
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use k8s_openapi::api::storage::v1::StorageClass;
-use kube::Api;
 use kube::api::PostParams;
+use kube::{Api, ResourceExt};
+use serde_json::json;
 
 use super::Cluster;
+use super::objects::MODE_ANNOTATION;
 use crate::member::MemberId;
 use crate::record::Template;
 use crate::resource::{Invalid, Scalar, Spec};
@@ -32,6 +34,17 @@ impl Cluster<'_> {
                 bail!(Invalid::new("spec.storage.enabled", problem));
             }
             return Ok(());
+        }
+        let mut modes = self
+            .inventory
+            .claims
+            .values()
+            .filter_map(|claim| claim.annotations().get(MODE_ANNOTATION));
+        if let Some(mode) = modes.find(|mode| json!(spec.mode) != **mode) {
+            let problem = format!(
+                "claims from an earlier cluster of this name are for {mode} mode; set that, or delete them"
+            );
+            bail!(Invalid::new("spec.mode", problem));
         }
         let classes = Api::<StorageClass>::all(self.context.client.clone());
         if let Some(name) = &spec.storage.storage_class_name

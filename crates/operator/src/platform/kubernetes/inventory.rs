@@ -12,7 +12,8 @@ use kube::ResourceExt;
 
 use super::nodes::Nodes;
 use super::objects::{
-    CONFIG_ANNOTATION, MEMBER_LABEL, PORT, REVISION_ANNOTATION, ROLE_LABEL, SERVING_GATE,
+    CONFIG_ANNOTATION, MEMBER_LABEL, REVISION_ANNOTATION, ROLE_LABEL, SERVING_GATE, host_name,
+    port_of,
 };
 use crate::config::Config;
 use crate::member::{Disk, Mark, Member, MemberId, Process, Role};
@@ -26,7 +27,9 @@ pub struct Inventory {
     pub pods: BTreeMap<MemberId, Pod>,
     pub claims: BTreeMap<MemberId, PersistentVolumeClaim>,
     pub services: BTreeMap<MemberId, Service>,
-    pub entry_service: Option<Service>,
+    pub entry_services: Vec<Service>,
+    /// Members go by host names.
+    pub uses_tls: bool,
 }
 
 pub fn service_ip(service: &Service) -> Option<IpAddr> {
@@ -63,9 +66,12 @@ impl Inventory {
     }
 
     pub fn member(&self, id: MemberId, nodes: &Nodes) -> Member {
-        let address =
-            self.services.get(&id).and_then(service_ip).map(|ip| SocketAddr::new(ip, PORT));
-        let member = Member { address, disk: self.disk(id), ..Member::default() };
+        let service = self.services.get(&id);
+        let address = service.and_then(service_ip).map(|ip| SocketAddr::new(ip, port_of(id)));
+        let host = service
+            .filter(|_| self.uses_tls)
+            .map(|it| host_name(&it.name_any(), &it.namespace().unwrap_or_default()));
+        let member = Member { address, host, disk: self.disk(id), ..Member::default() };
         let Some(pod) = self.pods.get(&id).filter(|pod| !is_spent(pod, member.disk)) else {
             return member;
         };
@@ -81,13 +87,13 @@ impl Inventory {
             _ => process(pod, age),
         };
         let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
-        let role = [Role::Primary, Role::Replica]
+        let role = [Role::Primary, Role::Replica, Role::Sentinel]
             .into_iter()
             .find(|role| pod.labels().get(ROLE_LABEL).is_some_and(|label| label == role.as_str()));
         Member {
             process,
             age,
-            endpoint: ip.map(|ip| SocketAddr::new(ip, PORT)),
+            endpoint: ip.map(|ip| SocketAddr::new(ip, port_of(id))),
             revision: pod.annotations().get(REVISION_ANNOTATION).cloned().unwrap_or_default(),
             config: config_of(pod),
             place: node.map(|node| node.place),

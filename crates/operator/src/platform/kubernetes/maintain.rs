@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
+use k8s_openapi::api::core::v1::Service;
 use kube::{Api, ResourceExt};
 use serde_json::json;
 
@@ -12,7 +13,7 @@ use crate::config::ANNOUNCED_IP;
 use crate::resource::Spec;
 
 impl Cluster<'_> {
-    pub(super) async fn maintain_services(&self) -> Result<()> {
+    pub(super) async fn maintain_services(&self, spec: &Spec) -> Result<()> {
         let services = self.objects();
         for (id, pod) in &self.inventory.pods {
             if pod.metadata.deletion_timestamp.is_some() || self.inventory.services.contains_key(id)
@@ -25,8 +26,15 @@ impl Cluster<'_> {
                 services.create(&self.owner.member_service(*id, None)).await?;
             }
         }
-        if self.inventory.entry_service.is_none() {
-            services.create(&self.owner.entry_service()).await?;
+        let (present, wanted) = (&self.inventory.entry_services, self.owner.entry_services(spec));
+        let is_among = |service: &Service, others: &[Service]| {
+            others.iter().any(|it| it.name_any() == service.name_any())
+        };
+        for service in wanted.iter().filter(|service| !is_among(service, present)) {
+            services.create(service).await?;
+        }
+        for service in present.iter().filter(|service| !is_among(service, &wanted)) {
+            services.delete(service, None).await?;
         }
         Ok(())
     }
@@ -62,13 +70,13 @@ impl Cluster<'_> {
         let shards = (0..spec.shards).chain(self.inventory.pods.keys().map(|id| id.shard));
         let mut missing: BTreeMap<_, _> =
             shards.map(|shard| (self.owner.budget_name(shard), shard)).collect();
-        let least = objects::least_available(spec);
         for budget in budgets.list().await? {
             let budget: &kube::api::DynamicObject = &budget;
-            if missing.remove(&budget.name_any()).is_none() {
+            let Some(shard) = missing.remove(&budget.name_any()) else {
                 budgets.delete(budget, None).await?;
                 continue;
-            }
+            };
+            let least = objects::least_available(shard, spec);
             budgets.set_owned(budget, true).await?;
             if budget.data["spec"]["minAvailable"] != least {
                 budgets.patch(budget, json!({"spec": {"minAvailable": least}})).await?;
@@ -94,7 +102,7 @@ impl Cluster<'_> {
         for pod in self.inventory.pods.values() {
             self.objects().set_owned(pod, true).await?;
         }
-        for service in self.inventory.services.values().chain(&self.inventory.entry_service) {
+        for service in self.inventory.services.values().chain(&self.inventory.entry_services) {
             self.objects().set_owned(service, true).await?;
         }
         if let Some(state) = &self.state {

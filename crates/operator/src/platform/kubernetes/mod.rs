@@ -25,7 +25,7 @@ use objects::{CREDENTIALS_ANNOTATION, MEMBER_LABEL, Owner, RECORD_KEY, ROLE_LABE
 use serde_json::{Value, json};
 
 use super::Platform;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::credentials::{Credentials, SecretData};
 use crate::member::{Mark, Member, MemberId, Process};
 use crate::record::{Record, Template};
@@ -129,10 +129,12 @@ impl Platform for Cluster<'_> {
         let (pods, claims, services) =
             tokio::try_join!(pods.list(), claims.list(), services.list())?;
         self.inventory = Inventory {
-            entry_service: services
+            entry_services: services
                 .iter()
-                .find(|service| service.name_any() == self.owner.name)
-                .cloned(),
+                .filter(|service| self.owner.is_entry_service(&service.name_any()))
+                .cloned()
+                .collect(),
+            uses_tls: pods.iter().any(|pod| config::uses_tls(&inventory::config_of(pod))),
             pods: self.by_member(pods),
             claims: self.by_member::<PersistentVolumeClaim>(claims),
             services: self.by_member(services),
@@ -193,7 +195,7 @@ impl Platform for Cluster<'_> {
     async fn maintain(&self, spec: &Spec) -> Result<()> {
         // One that fails does not hold up the others.
         let results = tokio::join!(
-            self.maintain_services(),
+            self.maintain_services(spec),
             self.maintain_claims(spec),
             self.maintain_budgets(spec),
             self.adopt_orphans(),
@@ -208,7 +210,7 @@ impl Platform for Cluster<'_> {
             return self.delete_pod(id, None).await;
         }
         let ip = self.member_ip(id).await?;
-        if spec.storage.enabled && !self.inventory.claims.contains_key(&id) {
+        if spec.storage.enabled && !id.is_sentinel() && !self.inventory.claims.contains_key(&id) {
             self.objects().create(&self.owner.claim(id, spec)).await?;
         }
         self.objects().create(&self.owner.pod(id, spec, template, ip)?).await.map(drop)

@@ -12,16 +12,19 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::config::{self, Config};
-use crate::credentials::{self, SecretData};
-use crate::member::MemberId;
+use crate::credentials::{Holder, SecretData};
+use crate::member::{MemberId, Role, SENTINEL_QUORUM, SENTINELS, shard_name};
 use crate::record::{Record, Template};
-use crate::resource::{self, SERVER_CONTAINER, Spec, WhenDeleted};
+use crate::resource::{self, Mode, SERVER_CONTAINER, Spec, WhenDeleted};
 
-pub const PORT: u16 = 6379;
+const PORT: u16 = 6379;
+const SENTINEL_PORT: u16 = 26379;
 const BUS_PORT: u16 = 16379;
 const USER: u32 = 65532;
 pub const CONFIG_DIR: &str = "/etc/redoubt";
 const DATA_DIR: &str = "/data";
+const REPLICAS_SUFFIX: &str = "-replicas";
+const SENTINELS_SUFFIX: &str = "-sentinel";
 
 pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 pub const MANAGER: &str = "redoubt";
@@ -30,9 +33,12 @@ const SHARD_LABEL: &str = "redoubt.dev/shard";
 pub const ROLE_LABEL: &str = "redoubt.dev/role";
 /// What a member's own Service selects on, so removing it fences the pod.
 pub const MEMBER_LABEL: &str = "redoubt.dev/member";
+const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
 const NODE_LABEL: &str = "kubernetes.io/hostname";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const REVISION_ANNOTATION: &str = "redoubt.dev/revision";
+/// On claims, which can outlast the record.
+pub const MODE_ANNOTATION: &str = "redoubt.dev/mode";
 pub const CREDENTIALS_ANNOTATION: &str = "redoubt.dev/credentials";
 pub const CONFIG_ANNOTATION: &str = "redoubt.dev/config";
 /// The kubelet keeps the pod's config file equal to this.
@@ -58,8 +64,30 @@ pub fn outlives_cluster(spec: &Spec) -> bool {
 }
 
 /// How many of a shard's members a drain must leave. The only member may go if its disk waits for it.
-pub fn least_available(spec: &Spec) -> u16 {
-    spec.replicas_per_shard.max(u16::from(!spec.storage.enabled))
+pub fn least_available(shard: u16, spec: &Spec) -> u16 {
+    if shard == SENTINELS {
+        SENTINEL_QUORUM
+    } else {
+        spec.replicas_per_shard.max(u16::from(!spec.storage.enabled))
+    }
+}
+
+pub fn port_of(id: MemberId) -> u16 {
+    if id.is_sentinel() { SENTINEL_PORT } else { PORT }
+}
+
+/// Each with its name. Clients use the first.
+fn ports(id: MemberId) -> Vec<(&'static str, u16)> {
+    if id.is_sentinel() {
+        vec![("sentinel", SENTINEL_PORT)]
+    } else {
+        vec![("redis", PORT), ("bus", BUS_PORT)]
+    }
+}
+
+/// The name that a member goes by with TLS: a certificate cannot vouch for an address that is picked later.
+pub fn host_name(member: &str, namespace: &str) -> String {
+    format!("{member}.{namespace}.svc")
 }
 
 impl Owner {
@@ -83,14 +111,17 @@ impl Owner {
 
     pub fn config_annotations(&self, id: MemberId, config: &Config) -> BTreeMap<String, String> {
         let (port, secrets) =
-            (PORT.to_string(), format!("{CONFIG_DIR}/{}", credentials::CONFIG_FILE));
-        let host = format!("{}.{}.svc", id.name(&self.name), self.namespace);
+            (port_of(id).to_string(), format!("{CONFIG_DIR}/{}", Holder::of(id).file()));
+        let host =
+            config::uses_tls(config).then(|| host_name(&id.name(&self.name), &self.namespace));
         let mut fixed = config::listen_on(&port, config);
         fixed.extend([("protected-mode", "no"), ("dir", DATA_DIR), ("include", &secrets)]);
-        if config::uses_tls(config) {
-            // A certificate can vouch for a member's name, but not for an address that is picked later.
+        if !config::is_clustered(config) {
+            let announced = host.as_ref().or(config.get(config::ANNOUNCED_IP));
+            fixed.extend(announced.map(|host| ("replica-announce-ip", host.as_str())));
+        } else if let Some(host) = &host {
             fixed.extend([
-                ("cluster-announce-hostname", &*host),
+                ("cluster-announce-hostname", &**host),
                 ("cluster-preferred-endpoint-type", "hostname"),
             ]);
         }
@@ -101,7 +132,7 @@ impl Owner {
     }
 
     pub fn budget_name(&self, shard: u16) -> String {
-        format!("{}-{shard}", self.name)
+        format!("{}-{}", self.name, shard_name(shard))
     }
 
     pub fn made(&self, metadata: &ObjectMeta) -> bool {
@@ -126,25 +157,51 @@ impl Owner {
 
     fn member_metadata(&self, id: MemberId, owned: bool) -> Value {
         let mut metadata = self.metadata(id.name(&self.name), owned);
-        metadata["labels"][SHARD_LABEL] = json!(id.shard.to_string());
+        metadata["labels"][SHARD_LABEL] = json!(shard_name(id.shard));
         metadata["labels"][MEMBER_LABEL] = json!(id.to_string());
-        metadata["labels"]["app.kubernetes.io/component"] = json!("server");
+        metadata["labels"][COMPONENT_LABEL] = json!(id.program());
         metadata
     }
 
-    fn pods_with(&self, more: Option<(&str, String)>) -> Value {
-        let mut labels = json!({MANAGED_BY: MANAGER, CLUSTER_LABEL: self.name, "app.kubernetes.io/component": "server"});
+    /// Selects the servers or the Sentinels, whichever `shard` is of.
+    fn pods_like(&self, shard: u16, more: Option<(&str, String)>) -> Value {
+        let component = MemberId { shard, index: 0 }.program();
+        let mut labels =
+            json!({MANAGED_BY: MANAGER, CLUSTER_LABEL: self.name, COMPONENT_LABEL: component});
         if let Some((key, value)) = more {
             labels[key] = json!(value);
         }
         labels
     }
 
-    pub fn entry_service(&self) -> Service {
-        typed(json!({
-            "metadata": self.metadata(self.name.clone(), true),
-            "spec": {"selector": self.pods_with(None), "ports": [{"name": "redis", "port": PORT}]},
-        }))
+    fn pods_of(&self, shard: u16) -> Value {
+        self.pods_like(shard, Some((SHARD_LABEL, shard_name(shard))))
+    }
+
+    pub fn is_entry_service(&self, name: &str) -> bool {
+        matches!(name.strip_prefix(&self.name), Some("" | REPLICAS_SUFFIX | SENTINELS_SUFFIX))
+    }
+
+    /// The Services that clients start from.
+    pub fn entry_services(&self, spec: &Spec) -> Vec<Service> {
+        let service = |suffix: &str, shard: u16, role: Option<Role>| {
+            let (name, port) = ports(MemberId { shard, index: 0 })[0];
+            let selector =
+                self.pods_like(shard, role.map(|role| (ROLE_LABEL, role.as_str().into())));
+            typed(json!({
+                "metadata": self.metadata(format!("{}{suffix}", self.name), true),
+                "spec": {"selector": selector, "ports": [{"name": name, "port": port}]},
+            }))
+        };
+        match (spec.mode, spec.replicas_per_shard) {
+            (Mode::Cluster, _) => vec![service("", 0, None)],
+            (Mode::Sentinel, 0) => vec![service("", 0, Some(Role::Primary))],
+            (Mode::Sentinel, _) => vec![
+                service("", 0, Some(Role::Primary)),
+                service(REPLICAS_SUFFIX, 0, Some(Role::Replica)),
+                service(SENTINELS_SUFFIX, SENTINELS, None),
+            ],
+        }
     }
 
     pub fn member_service(&self, id: MemberId, ip: Option<IpAddr>) -> Service {
@@ -152,17 +209,19 @@ impl Owner {
             "metadata": self.member_metadata(id, true),
             "spec": {
                 "clusterIP": ip,
-                "selector": self.pods_with(Some((MEMBER_LABEL, id.to_string()))),
+                "selector": self.pods_like(id.shard, Some((MEMBER_LABEL, id.to_string()))),
                 // Members must reach each other to become ready.
                 "publishNotReadyAddresses": true,
-                "ports": [{"name": "redis", "port": PORT}, {"name": "bus", "port": BUS_PORT}],
+                "ports": Vec::from_iter(ports(id).iter().map(|(name, port)| json!({"name": name, "port": port}))),
             },
         }))
     }
 
     pub fn claim(&self, id: MemberId, spec: &Spec) -> PersistentVolumeClaim {
+        let mut metadata = self.member_metadata(id, !outlives_cluster(spec));
+        metadata["annotations"] = json!({MODE_ANNOTATION: spec.mode});
         typed(json!({
-            "metadata": self.member_metadata(id, !outlives_cluster(spec)),
+            "metadata": metadata,
             "spec": {
                 "accessModes": ["ReadWriteOnce"],
                 "storageClassName": spec.storage.storage_class_name,
@@ -177,8 +236,8 @@ impl Owner {
             "kind": kind.kind,
             "metadata": self.metadata(self.budget_name(shard), true),
             "spec": {
-                "minAvailable": least_available(spec),
-                "selector": {"matchLabels": self.pods_with(Some((SHARD_LABEL, shard.to_string())))},
+                "minAvailable": least_available(shard, spec),
+                "selector": {"matchLabels": self.pods_of(shard)},
             },
         }))
     }
@@ -213,14 +272,13 @@ impl Owner {
     }
 
     fn pod_spec(&self, id: MemberId, spec: &Spec, template: &Template) -> Value {
-        let data = if spec.storage.enabled {
+        let data = if spec.storage.enabled && !id.is_sentinel() {
             json!({"name": "data", "persistentVolumeClaim": {"claimName": id.name(&self.name)}})
         } else {
             json!({"name": "data", "emptyDir": {}})
         };
-        let shard =
-            json!({"matchLabels": self.pods_with(Some((SHARD_LABEL, id.shard.to_string())))});
-        let cluster = json!({"matchLabels": self.pods_with(None)});
+        let shard = json!({"matchLabels": self.pods_of(id.shard)});
+        let cluster = json!({"matchLabels": self.pods_like(id.shard, None)});
         let apart = |weight: u8, key: &str, selector: &Value| json!({"weight": weight, "podAffinityTerm": {"topologyKey": key, "labelSelector": selector}});
         // The scheduler adds up its preferences, and one alone can lose to a node that has more room.
         let spread = |key: &str| json!({"maxSkew": 1, "topologyKey": key, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": shard});
@@ -246,11 +304,11 @@ impl Owner {
             "containers": [{
                 "name": SERVER_CONTAINER,
                 "image": template.image,
-                "args": ["server", format!("{CONFIG_DIR}/redoubt.conf")],
-                "ports": [{"name": "redis", "containerPort": PORT}, {"name": "bus", "containerPort": BUS_PORT}],
+                "args": [id.program(), format!("{CONFIG_DIR}/redoubt.conf")],
+                "ports": Vec::from_iter(ports(id).iter().map(|(name, port)| json!({"name": name, "containerPort": port}))),
                 "resources": template.resources,
                 // The server listens while it loads, so a long load is never taken for a hang.
-                "livenessProbe": {"tcpSocket": {"port": "redis"}, "periodSeconds": 10, "timeoutSeconds": 5, "failureThreshold": 6},
+                "livenessProbe": {"tcpSocket": {"port": port_of(id)}, "periodSeconds": 10, "timeoutSeconds": 5, "failureThreshold": 6},
                 "terminationMessagePolicy": "FallbackToLogsOnError",
                 "securityContext": {
                     "allowPrivilegeEscalation": false,
@@ -336,7 +394,7 @@ mod tests {
 
     #[test]
     fn a_drain_may_take_one_member_of_a_shard_and_never_its_only_copy() {
-        let least = |spec| least_available(&Spec::parse(spec).unwrap());
+        let least = |spec| least_available(0, &Spec::parse(spec).unwrap());
         assert_eq!(least(json!({"replicasPerShard": 2})), 2);
         assert_eq!(least(json!({"replicasPerShard": 0})), 0);
         assert_eq!(least(json!({"replicasPerShard": 0, "storage": {"enabled": false}})), 1);

@@ -6,6 +6,7 @@
 //! secrets/          the directives that every member includes, and the certificates that they name
 //! auth/, tls/       the generated password and certificate, if the manifest asks for them
 //! <shard>-<member>/ port-offset, redoubt.conf, server.log and data/
+//! sentinel-<n>/     the same, for a Sentinel
 //! ```
 
 use std::collections::BTreeMap;
@@ -16,7 +17,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::credentials::{CONFIG_FILE, SecretData};
+use crate::credentials::SecretData;
 use crate::member::MemberId;
 
 const FORMAT: u32 = 1;
@@ -89,8 +90,8 @@ impl Folder {
             .iter()
             .filter(|(name, text)| present.get(*name).is_none_or(|old| old != text.as_bytes()))
             .collect();
-        // The file that names the others goes last.
-        changed.sort_by_key(|(name, _)| *name == CONFIG_FILE);
+        // The files that name the others go last.
+        changed.sort_by_key(|(name, _)| name.ends_with(".conf"));
         changed.into_iter().try_for_each(|(name, text)| write(&dir.join(name), text))?;
         let mut unwanted = present.keys().filter(|name| !files.contains_key(*name));
         Ok(unwanted.try_for_each(|name| fs::remove_file(dir.join(name)))?)

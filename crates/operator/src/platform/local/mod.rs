@@ -18,7 +18,7 @@ pub use session::{Options, run};
 
 use super::Platform;
 use crate::config::{self, Config};
-use crate::credentials::{self, Credentials, SecretData};
+use crate::credentials::{Credentials, Holder, SecretData};
 use crate::member::{Disk, Mark, Member, MemberId, Process};
 use crate::record::{Record, Template};
 use crate::resource::manifest::Manifest;
@@ -86,7 +86,7 @@ impl Local {
         let port = self.ports()?.get(&id).context("the member's folder is gone")?.to_string();
         let (bind, data) =
             (LOOPBACK.to_string(), self.folder.data(id).to_string_lossy().into_owned());
-        let secrets = format!("{}/{}", self.secrets_dir(), credentials::CONFIG_FILE);
+        let secrets = format!("{}/{}", self.secrets_dir(), Holder::of(id).file());
         let mut fixed = config::listen_on(&port, config);
         fixed.extend([("bind", &*bind), ("dir", &data), ("include", &secrets)]);
         folder::write(&self.folder.config(id), config::file(&fixed, config))
@@ -136,7 +136,7 @@ impl Platform for Local {
         let servers = self.servers.borrow();
         let members = self.ports()?.into_iter().map(|(id, port)| {
             let address = Some(SocketAddr::new(LOOPBACK, port));
-            let disk = if self.durable && self.folder.data(id).exists() {
+            let disk = if self.durable && !id.is_sentinel() && self.folder.data(id).exists() {
                 Disk::Present
             } else {
                 Disk::None
@@ -209,7 +209,7 @@ impl Platform for Local {
                 cause: error.kind(),
             })?;
         }
-        if !self.durable {
+        if !self.durable || id.is_sentinel() {
             self.folder.delete(&self.folder.data(id))?;
         }
         fs::create_dir_all(self.folder.data(id))?;
@@ -217,6 +217,7 @@ impl Platform for Local {
         self.write_config(id, &config)?;
         let launch = Launch {
             program: self.program.clone(),
+            subcommand: id.program(),
             config: self.folder.config(id),
             log: self.folder.log(id),
         };

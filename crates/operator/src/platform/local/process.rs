@@ -20,6 +20,7 @@ const LOG_TAIL_BYTES: u64 = 1024;
 
 pub struct Launch {
     pub program: PathBuf,
+    pub subcommand: &'static str,
     pub config: PathBuf,
     pub log: PathBuf,
 }
@@ -54,13 +55,13 @@ impl Supervised {
     }
 
     fn spawn(&mut self) -> Result<()> {
-        let Launch { program, config, log } = &self.launch;
+        let Launch { program, subcommand, config, log } = &self.launch;
         let log = OpenOptions::new().append(true).create(true).open(log)?;
         self.log_start = log.metadata()?.len();
         let mut command = Command::new(program);
         // In a group of its own, so that Ctrl-C reaches only its supervisor.
         command
-            .arg("server")
+            .arg(subcommand)
             .arg(config)
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)

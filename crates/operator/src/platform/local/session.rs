@@ -226,24 +226,32 @@ impl Session {
     fn summary(&self, verdict: &Verdict, took: Duration) -> Result<String> {
         let (cluster, ports, servers) =
             (self.local.cluster(), self.local.ports()?, self.local.servers.borrow());
-        let width = cluster.len() + 6;
+        let width =
+            ports.keys().map(|id| id.name(cluster).len()).max().unwrap_or(0).max("member".len());
         let mut text = format!(
-            "\n  {:width$}  {:7}  {:15}  {:7}  slots\n",
+            "\n  {:width$}  {:8}  {:15}  {:7}  slots\n",
             "member", "role", "address", "pid"
         );
+        let mut rows = Vec::new();
         for shard in &verdict.shards {
-            let replicas = shard.replicas.iter().map(|name| (name, "replica", ""));
-            for (name, role, slots) in
-                [(&shard.primary, "primary", &*shard.slots)].into_iter().chain(replicas)
-            {
-                let id =
-                    MemberId::from_name(name, cluster).context("a ready shard has a primary")?;
-                let address = format!("{LOOPBACK}:{}", ports.get(&id).unwrap_or(&0));
-                let pid = servers.get(&id).and_then(|server| server.process.pid()).unwrap_or(0);
-                text += format!("  {name:width$}  {role:7}  {address:15}  {pid:<7}  {slots}")
-                    .trim_end();
-                text += "\n";
-            }
+            rows.push((shard.primary.clone(), "primary", &*shard.slots));
+            rows.extend(shard.replicas.iter().map(|name| (name.clone(), "replica", "")));
+        }
+        rows.extend(
+            ports.keys().filter(|id| id.is_sentinel()).map(|id| (id.name(cluster), "sentinel", "")),
+        );
+        let mut entry = None;
+        for (name, role, slots) in rows {
+            let id = MemberId::from_name(&name, cluster).context("a ready shard has a primary")?;
+            let port = *ports.get(&id).unwrap_or(&0);
+            let (address, pid) = (
+                format!("{LOOPBACK}:{port}"),
+                servers.get(&id).and_then(|it| it.process.pid()).unwrap_or(0),
+            );
+            text +=
+                format!("  {name:width$}  {role:8}  {address:15}  {pid:<7}  {slots}").trim_end();
+            text += "\n";
+            entry.get_or_insert(port);
         }
         let in_folder = |name: &str| shell_word(&self.local.folder.root().join(name));
         let tls = match self.local.manifest.spec.tls().map(|tls| &tls.secret_name) {
@@ -259,7 +267,7 @@ impl Session {
             }
             (None, _) => String::new(),
         };
-        let port = ports.values().min().unwrap_or(&self.local.first_port);
+        let port = entry.unwrap_or(self.local.first_port);
         let (shards, members, seconds) =
             (verdict.shards.len(), verdict.serving_members, took.as_secs_f64());
         text += &format!(
