@@ -87,7 +87,7 @@ pub struct Client {
     pub(crate) transaction: Option<Transaction>,
     pub(crate) wait: Option<Box<Wait>>,
     pub(crate) subscription_count: usize,
-    pub(crate) tracking: Option<Box<Tracking>>,
+    pub tracking: Option<Box<Tracking>>,
     /// A primary and an AOF have none, and may do anything.
     pub(crate) user: Option<Rc<User>>,
     /// Messages for this client that its own command caused. They follow that command's reply.

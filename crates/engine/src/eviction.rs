@@ -89,7 +89,11 @@ impl Context {
                 {
                     self.in_database(database, |cx| {
                         cx.db.discard(key);
+                        // The news of an eviction must not cause the next. It is sent and freed in this turn.
+                        let before = allocator::used_bytes().saturating_sub(cx.effects.byte_len());
                         cx.announce_removal(key, Event::EVICTED, "evicted");
+                        let after = allocator::used_bytes().saturating_sub(cx.effects.byte_len());
+                        cx.status.uncounted_bytes += after.saturating_sub(before);
                     });
                     self.effects.end_unit();
                     self.stats.evicted_keys += 1;

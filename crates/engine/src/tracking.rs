@@ -28,7 +28,7 @@ pub(crate) enum Mode {
 
 /// One client's choices.
 #[derive(Default)]
-pub(crate) struct Tracking {
+pub struct Tracking {
     pub mode: Mode,
     pub redirect: Option<ClientId>,
     pub is_redirect_broken: bool,

@@ -55,6 +55,6 @@ impl Backlog {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.blocks.len() * BLOCK_BYTES
+        self.blocks.len() * BLOCK_BYTES + self.blocks.capacity() * size_of::<Vec<u8>>()
     }
 }

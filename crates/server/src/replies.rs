@@ -13,6 +13,7 @@ use crate::node::Node;
 
 /// A reply buffer that has grown past this is not kept for the next reply.
 const KEPT_CAPACITY_BYTES: usize = 1 << 20;
+const KEPT_FOR_NOTICES_BYTES: usize = 1 << 10;
 const IDLE_MS: i64 = 2000;
 
 #[derive(Default)]
@@ -77,11 +78,15 @@ impl Server {
         if client.flags.contains(ClientFlags::CLOSE_NOW) {
             return Ok(false);
         }
+        // Under a memory limit, a buffer that a burst of notices has grown would cost keys.
+        let is_notified =
+            self.cx.config.maxmemory > 0 && (client.tracking.is_some() || client.is_subscribed());
+        let kept_bytes = if is_notified { KEPT_FOR_NOTICES_BYTES } else { KEPT_CAPACITY_BYTES };
         let (reply, output) = (&mut client.reply.bytes, &mut connection.output);
         let written = if output.is_empty() && needed <= passed {
             let written =
                 if reply.is_empty() { 0 } else { unless_full(connection.socket.write(reply))? };
-            if written < reply.len() || reply.capacity() > KEPT_CAPACITY_BYTES {
+            if written < reply.len() || reply.capacity() > kept_bytes {
                 output.push(reply, written, Barrier::default());
             }
             reply.clear();

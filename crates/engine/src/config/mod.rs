@@ -103,7 +103,8 @@ impl Setting {
     pub fn is_hidden(self) -> bool {
         // Tools that set back whatever `CONFIG GET *` gave know only Redis's fixed directives.
         let is_ours_and_fixed = matches!(self.name(), "history-file" | "sentinel-state-file");
-        is_ours_and_fixed || matches!(self.name(), "cluster-secret" | "key-load-delay" | "rdb-key-save-delay")
+        is_ours_and_fixed
+            || matches!(self.name(), "cluster-secret" | "key-load-delay" | "rdb-key-save-delay")
     }
 
     pub fn is_live(self) -> bool {

@@ -14,7 +14,7 @@ impl Planner<'_> {
     pub(super) fn learn(&mut self) {
         let topology = self.topology;
         let has_begun = self.goal.mode == Mode::Cluster || topology.live_primary(0).is_some();
-self.memory.formed |= topology.unclaimed.is_empty() && has_begun;
+        self.memory.formed |= topology.unclaimed.is_empty() && has_begun;
         let made_from_goal = |id: &MemberId| {
             let member = topology.member(*id);
             member.process != Process::Absent

@@ -41,7 +41,12 @@ struct Usage {
 
 impl Usage {
     fn measure(node: &Node, cx: &Context) -> Usage {
-        let (used, replicas) = (allocator::used_bytes(), node.replication.excess_bytes(cx));
+        // Without replicas, the excess is backlog that is still being freed.
+        let has_replicas = node.replication.has_replicas();
+        let (used, replicas) = (
+            allocator::used_bytes(),
+            if has_replicas { node.replication.excess_bytes(cx) } else { 0 },
+        );
         let clients = cx.all_clients().filter(|client| client.kind != ClientKind::Replica);
         Usage {
             used,

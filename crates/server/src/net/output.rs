@@ -44,6 +44,10 @@ impl Output {
                 last.append(bytes);
             }
             _ => {
+                // Limits count bytes, so a queue must not hold much more.
+                if bytes.len() >= JOIN_BELOW_BYTES {
+                    bytes.shrink_to_fit();
+                }
                 self.sent += sent;
                 self.chunks.push_back((barrier, std::mem::take(bytes)));
             }

@@ -103,6 +103,10 @@ impl Replication {
             .map_or(Role::Primary, |state| Role::Replica { link_up: state == LinkState::Streaming })
     }
 
+    pub fn has_replicas(&self) -> bool {
+        !self.replicas.is_empty()
+    }
+
     /// A replica passes on its primary's bytes instead.
     #[inline]
     pub fn records_effects(&self) -> bool {

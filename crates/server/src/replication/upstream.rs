@@ -277,6 +277,12 @@ impl Node {
 
     fn note_failed_attempt(&mut self, cx: &mut Context, error: &io::Error) {
         let Some(upstream) = &mut self.replication.upstream else { return };
+        let error = match error.kind() {
+            io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => {
+                "Timeout connecting to the MASTER, or waiting for it".into()
+            }
+            _ => error.to_string(),
+        };
         let problem = format!(
             "Cannot sync with {}:{}: {error}",
             upstream.address.host, upstream.address.port

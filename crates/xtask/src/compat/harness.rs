@@ -58,10 +58,14 @@ impl<'a> Run<'a> {
     /// With `reuse`, an earlier run of the file that had no failure stands for this one.
     pub fn file(&self, file: &str, skips: &[&str], reuse: bool) -> Result<Outcome> {
         let log = self.logs.join(file.replace('/', "-") + ".log");
-        let setting_up: Vec<_> = skips.iter().filter_map(|skip| skip.strip_prefix(SETS_UP)).collect();
+        let setting_up: Vec<_> =
+            skips.iter().filter_map(|skip| skip.strip_prefix(SETS_UP)).collect();
         let read = || {
             let text = fs::read(&log)?;
-            anyhow::Ok(Outcome { log: log.clone(), ..outcome(&String::from_utf8_lossy(&text), &setting_up) })
+            anyhow::Ok(Outcome {
+                log: log.clone(),
+                ..outcome(&String::from_utf8_lossy(&text), &setting_up)
+            })
         };
         if let Some(earlier) = read().ok().filter(|earlier| reuse && earlier.failures.is_empty()) {
             return Ok(earlier);
@@ -89,7 +93,12 @@ impl<'a> Run<'a> {
             command.args([START, "sh", "--single", file, "--clients", "1"]);
             command.args(["--durable", "--ignore-encoding", "--tags", "-slow"]);
             command.args(["--timeout", &self.timeout_seconds.to_string()]);
-            command.args(skips.iter().filter(|test| !test.starts_with(SETS_UP)).flat_map(|test| ["--skiptest", test]));
+            command.args(
+                skips
+                    .iter()
+                    .filter(|test| !test.starts_with(SETS_UP))
+                    .flat_map(|test| ["--skiptest", test]),
+            );
         }
         let output = File::create(&log)?;
         command.current_dir(&dir).env("TERM", "dumb").stdin(Stdio::null());
@@ -124,7 +133,11 @@ fn outcome(log: &str, excused: &[&str]) -> Outcome {
         match line.split_once("]: ") {
             Some(("[ok", _)) => outcome.passed += 1,
             Some(("[skip", _)) => outcome.skipped += 1,
-            Some(("[err", test)) if excused.contains(&test.split(" in tests/").next().unwrap_or(test)) => outcome.skipped += 1,
+            Some(("[err", test))
+                if excused.contains(&test.split(" in tests/").next().unwrap_or(test)) =>
+            {
+                outcome.skipped += 1
+            }
             Some(("[err" | "[exception" | "[TIMEOUT", _)) => outcome.failures.push(line.to_owned()),
             _ => {}
         }
