@@ -80,9 +80,10 @@ spec:
                 type: object
               durability:
                 default: Async
-                description: "When a write is acknowledged: with `Async`, once the primary has it."
+                description: "When a write is acknowledged: with `Async`, once the primary has it. With `Replicated`, once a majority of its shard has it, so that no failover loses it. That needs a replica, and two to keep writing through a failure."
                 enum:
                 - Async
+                - Replicated
                 type: string
               image:
                 description: >-

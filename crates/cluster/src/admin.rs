@@ -1,6 +1,6 @@
 //! The CLUSTER subcommands that change this node's view.
 
-use crate::{Address, Cluster, Epoch, Node, NodeId, Role, Slot, SlotSet};
+use crate::{Address, Cluster, Durability, Epoch, Node, NodeId, Role, Slot, SlotSet};
 
 /// Why a command was refused, in the words that Redis's tools and tests expect.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -61,6 +61,10 @@ pub enum Refusal {
     AlreadyMigrating(Slot),
     #[error("No migrations ongoing")]
     NoMigrations,
+    #[error(
+        "Moving keys one by one can lose them in a failover, so durability replicated needs CLUSTER MIGRATESLOTS"
+    )]
+    NeedsAtomicMove,
 }
 
 /// The forms of CLUSTER SETSLOT.
@@ -173,10 +177,15 @@ impl Cluster {
             return Err(Refusal::SetSlotOnReplica);
         }
         let (mine, only) = (self.me.slots.contains(slot), SlotSet::range(slot, slot));
-        if self.migrations.moving().contains(slot) {
+        if self.busy_slots().contains(slot) {
             return Err(Refusal::AlreadyMigrating(slot));
         }
         match change {
+            SlotChange::Migrating(_) | SlotChange::Importing(_)
+                if self.pledges.durability != Durability::Off =>
+            {
+                return Err(Refusal::NeedsAtomicMove);
+            }
             SlotChange::Migrating(_) if !mine => return Err(Refusal::NotOwner(slot)),
             SlotChange::Importing(_) if mine => return Err(Refusal::AlreadyOwner(slot)),
             SlotChange::Migrating(id) | SlotChange::Importing(id) | SlotChange::Owner(id)

@@ -7,7 +7,7 @@ use crate::gossip::Announcement;
 use crate::health::Rejoin;
 use crate::link::Links;
 use crate::membership::Membership;
-use crate::migration::Migrations;
+use crate::migration::{Migrations, Pledges};
 use crate::recovery::Recovery;
 use crate::saving::Saving;
 use crate::secret::Entropy;
@@ -88,6 +88,7 @@ pub struct Cluster {
     pub(crate) election: Option<Election>,
     pub(crate) switchover: Switchover,
     pub(crate) migrations: Migrations,
+    pub(crate) pledges: Pledges,
     pub(crate) strays: Strays,
 
     pub(crate) entropy: Entropy,
@@ -128,6 +129,7 @@ impl Cluster {
             election: None,
             switchover: Switchover::default(),
             migrations: Migrations::default(),
+            pledges: Pledges::default(),
             strays: Strays::default(),
             rng: fastrand::Rng::with_seed(entropy.number()),
             entropy,

@@ -33,7 +33,7 @@ pub use cluster::{Action, Cluster, Replication, Traffic, Upstream};
 pub use health::Health;
 pub use id::{Epoch, JobId, Millis, NodeId, ShardId};
 pub use link::{Ending, LinkId, LinkInfo};
-pub use migration::{Direction, Migration, MigrationStep, Outcome};
+pub use migration::{Direction, Durability, Migration, MigrationStep, Outcome};
 pub use node::{Address, Liveness, Node, Role};
 pub use nodes_conf::DamagedConf;
 pub use recovery::Restored;

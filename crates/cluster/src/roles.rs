@@ -104,7 +104,9 @@ impl Cluster {
             return Some(successor.id);
         }
         let next = if self.me.is_primary() {
-            let free = self.settings.allow_replica_migration && self.strays.slots.is_empty();
+            let free = self.settings.allow_replica_migration
+                && self.strays.slots.is_empty()
+                && self.pledges.is_empty();
             self.strays.emptied_by.filter(|_| free && self.importing.is_empty())
         } else {
             leader.primary()

@@ -3,7 +3,7 @@
 //! They are deleted only once nobody who could yet win the slots would be left without them: the
 //! owner and its replicas all claim the slots, and none of our replicas still would.
 
-use crate::{Cluster, Millis, Node, NodeId, Slot, SlotSet};
+use crate::{Cluster, Direction, Durability, Millis, Node, NodeId, Slot, SlotSet};
 
 /// `redis-cli --cluster fix` first gives a slot its new owner, and only then fetches its keys.
 const UNCOPIED_GRACE_MS: Millis = 10_000;
@@ -96,7 +96,8 @@ impl Cluster {
         if self.now - self.strays.since > UNCOPIED_GRACE_MS {
             self.strays.uncopied = SlotSet::default();
         }
-        if self.strays.slots.is_empty() || !self.me.is_primary() || self.writes_paused() {
+        let is_unsure = self.writes_paused() || self.pledges.durability == Durability::NotLeading;
+        if self.strays.slots.is_empty() || !self.me.is_primary() || is_unsure {
             return;
         }
         self.strays.slots = self.strays.slots.without(&self.me.slots);
@@ -108,7 +109,8 @@ impl Cluster {
                 .claimed()
                 .within(&self.strays.slots)
                 .without(&self.strays.dropping)
-                .without(&self.strays.uncopied);
+                .without(&self.strays.uncopied)
+                .without(&self.pledges.slots(Some(Direction::Import)));
             if owner.shard == self.me.shard && self.me.slots.is_empty() {
                 // We have been replaced, and the keys let us catch up from where we were.
                 continue;

@@ -60,6 +60,8 @@ bitflags! {
         /// Sent CLIENT CACHING, which lasts as ASKING does.
         const CACHING = 1 << 15;
         const CACHING_NEXT = 1 << 16;
+        /// Its next reply may show the data. The host clears this.
+        const SAW_DATA = 1 << 17;
     }
 }
 

@@ -63,10 +63,29 @@ pub enum Role {
     },
 }
 
+/// Whether commands may touch the data, as far as the other members of the shard are concerned.
+#[derive(Clone, Debug, Default)]
+pub enum Gate {
+    #[default]
+    Open,
+    /// They may, and their clients get [`ClientFlags::SAW_DATA`], so that the host can hold the replies.
+    Watched,
+    /// They wait for [`Context::retry_postponed`].
+    Shut,
+    Refusing(Error),
+}
+
+impl Gate {
+    pub fn admits(&self) -> bool {
+        matches!(self, Gate::Open | Gate::Watched)
+    }
+}
+
 /// What the host tells the engine about the server. Call [`Context::refresh`] after a change.
 #[derive(Debug, Default)]
 pub struct Status {
     pub role: Role,
+    pub gate: Gate,
     pub loading: bool,
     pub is_sentinel: bool,
     /// Why writes cannot be accepted now, such as a full disk.
@@ -186,15 +205,17 @@ impl Context {
 
     /// Makes a change to the configuration or the status take effect.
     pub fn refresh(&mut self) {
-        let Status { role, loading, write_refusal, .. } = &self.status;
+        let Status { role, gate, loading, write_refusal, .. } = &self.status;
         self.guarded = *role != Role::Primary
+            || !matches!(gate, Gate::Open)
             || *loading
             || write_refusal.is_some()
             || self.config.maxmemory > 0
             || self.paused().is_some()
             || self.is_busy();
         self.is_out_of_memory &= self.config.maxmemory > 0;
-        self.db.removes_expired = *role == Role::Primary && !loading && self.paused().is_none();
+        self.db.removes_expired =
+            *role == Role::Primary && gate.admits() && !loading && self.paused().is_none();
         self.db.configure(&self.config);
     }
 

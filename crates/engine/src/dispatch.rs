@@ -14,8 +14,8 @@ use crate::command::{
 use crate::config::OnBadEffect;
 use crate::redaction::shown_words;
 use crate::{
-    Admission, Args, ClientFlags, ClientKind, Context, Error, Host, Paused, Prepared, Result, Role,
-    Routing,
+    Admission, Args, ClientFlags, ClientKind, Context, Error, Gate, Host, Paused, Prepared, Result,
+    Role, Routing,
 };
 
 /// What the running command has done, which decides its effect.
@@ -201,6 +201,13 @@ impl Context {
             } else {
                 Err(Error::LOADING)
             };
+        }
+        match &self.status.gate {
+            _ if flags & (READ | WRITE | RUNS_SCRIPTS) == 0 => {}
+            Gate::Open => {}
+            Gate::Watched => self.client.flags |= ClientFlags::SAW_DATA,
+            Gate::Shut => return Ok(Admission::Later),
+            Gate::Refusing(refusal) => return Err(refusal.clone()),
         }
         self.is_out_of_memory = !self.make_room();
         // What was evicted just now happened before this command.

@@ -35,7 +35,7 @@ mod waiting;
 pub use args::{Args, Count, FromArg, Keyword, Timeout};
 pub use changes::Event;
 pub use client::{Client, ClientFlags, ClientId, ClientKind, Clients, Peer};
-pub use context::{Admission, Context, Host, Role, Routing, Status};
+pub use context::{Admission, Context, Gate, Host, Role, Routing, Status};
 pub use db::Db;
 pub use effects::{Audience, Effect, Effects};
 pub use error::{Error, Result};

@@ -68,6 +68,7 @@ impl Context {
         let mut probes = [const { None }; BATCH_LEN];
         let found = requests
             .filter_map(|(database, prepared, request)| self.probe(database, prepared, request));
+        let found = found.filter(Probe::is_useful);
         let count = probes.iter_mut().zip(found).map(|(place, probe)| *place = Some(probe)).count();
         for step in ProbeStep::ALL {
             probes[..count].iter_mut().flatten().for_each(|probe| probe.take(step));

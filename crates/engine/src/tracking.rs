@@ -29,7 +29,7 @@ pub(crate) enum Mode {
 /// One client's choices.
 #[derive(Default)]
 pub struct Tracking {
-    pub mode: Mode,
+    pub(crate) mode: Mode,
     pub redirect: Option<ClientId>,
     pub is_redirect_broken: bool,
     /// It is not told of its own writes.

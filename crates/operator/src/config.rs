@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::time::Duration;
 
-use crate::resource::{Mode, Scalar, Spec};
+use crate::resource::{Durability, Mode, Scalar, Spec};
 
 pub type Config = BTreeMap<String, String>;
 
 pub const ANNOUNCED_IP: &str = "cluster-announce-ip";
 const TLS_BUS: &str = "tls-cluster";
+const DURABILITY: &str = "durability";
 const CLUSTERED: &str = "cluster-enabled";
 const ON_HOLD: &str = "start-on-hold";
 const HISTORY_FILE: &str = "history-file";
@@ -30,12 +31,14 @@ pub fn owned(name: &str) -> Option<&'static str> {
         | "aclfile" => "use spec.auth and spec.users",
         "tls-port" | "tls-replication" | TLS_BUS | "tls-ca-cert-dir" => "use spec.tls",
         _ if name.starts_with("tls-") && name.contains("-file") => "use spec.tls",
+        DURABILITY => "use spec.durability",
         "appendonly" => "it follows spec.storage.enabled",
         "dir"
         | "dbfilename"
         | "appendfilename"
         | "appenddirname"
         | "cluster-config-file"
+        | "durability-file"
         | HISTORY_FILE
         | SENTINEL_STATE_FILE => "the operator decides where data is kept",
         "port"
@@ -84,6 +87,7 @@ pub fn for_spec(spec: &Spec) -> Config {
         set("replica-close-on-write", "yes");
     }
     set("appendonly", if spec.storage.enabled { "yes" } else { "no" });
+    set(DURABILITY, if spec.durability == Durability::Replicated { "replicated" } else { "async" });
     set("save", "");
     if spec.tls().is_some() {
         set(TLS_BUS, "yes");

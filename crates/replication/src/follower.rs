@@ -1,6 +1,7 @@
 //! What a primary knows of one replica.
 
 use crate::Offset;
+use crate::quorum::MemberId;
 
 /// What a replica says about itself with REPLCONF, before it asks for the stream.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +18,30 @@ pub struct Announcement {
     pub snapshot_only: bool,
     pub functions_only: bool,
     pub is_valkey: bool,
+    /// Only Redoubt's replicas have one.
+    pub member: Option<MemberId>,
+    /// It belongs to a group with `durability replicated`.
+    pub is_bound: bool,
+}
+
+const MEMBER: &str = "redoubt-member-";
+const BOUND: &str = "redoubt-bound";
+
+impl Announcement {
+    /// The words after `capa` that carry `member` and `is_bound`.
+    pub(crate) fn capabilities(member: MemberId, is_bound: bool) -> impl Iterator<Item = String> {
+        [format!("{MEMBER}{}", member.0)].into_iter().chain(is_bound.then(|| BOUND.into()))
+    }
+
+    pub fn note_capability(&mut self, name: &[u8]) {
+        let name = String::from_utf8_lossy(name);
+        self.takes_end_mark |= name == "eof";
+        self.takes_new_id |= name == "psync2";
+        self.takes_frames |= name == crate::frames::CAPABILITY;
+        self.is_bound |= name == BOUND;
+        self.member =
+            name.strip_prefix(MEMBER).and_then(|id| id.parse().ok().map(MemberId)).or(self.member);
+    }
 }
 
 /// Times are Unix milliseconds.

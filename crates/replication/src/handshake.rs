@@ -2,7 +2,8 @@
 
 use redoubt_resp::encode_request;
 
-use crate::{HistoryId, Offset, Position, frames};
+use crate::quorum::MemberId;
+use crate::{Announcement, HistoryId, Offset, Position, frames};
 
 /// Without this, Valkey sends only the snapshots that Redis 7.2 could read, or none.
 const VALKEY_VERSION: [&str; 3] = ["REPLCONF", "version", "9.0.0"];
@@ -22,6 +23,8 @@ pub struct Introduction {
     pub position: Option<Position>,
     /// Asks the other side, until now this server's replica, to become the primary.
     pub hands_over: bool,
+    pub member: MemberId,
+    pub is_bound: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -63,13 +66,13 @@ impl Handshake {
     /// Takes a line of the primary's replies, without its end.
     pub fn receive(&mut self, line: &str) -> Step {
         let Credentials { user, password } = &self.introduction.credentials;
-        let needs_login = ["-NOAUTH", "-NOPERM", "-ERR operation not permitted"]
+        let is_alive = ["-NOAUTH", "-NOPERM", "-MASTERDOWN", "-ERR operation not permitted"]
             .iter()
             .any(|code| line.starts_with(code));
         match self.awaited {
             // A primary that is preparing a snapshot sends these to show that it is alive.
             _ if line.is_empty() => Step::Wait,
-            Awaited::Pong if !line.starts_with('+') && !needs_login => {
+            Awaited::Pong if !line.starts_with('+') && !is_alive => {
                 Step::Failed(format!("PING got {line:?}"))
             }
             Awaited::Pong if !password.is_empty() => {
@@ -104,7 +107,13 @@ impl Handshake {
         let port = ["REPLCONF", "listening-port", &port];
         let address =
             self.introduction.address.as_ref().map(|address| ["REPLCONF", "ip-address", address]);
-        let abilities = ["REPLCONF", "capa", "eof", "capa", "psync2", "capa", frames::CAPABILITY];
+        let own = Vec::from_iter(Announcement::capabilities(
+            self.introduction.member,
+            self.introduction.is_bound,
+        ));
+        let mut abilities =
+            vec!["REPLCONF", "capa", "eof", "capa", "psync2", "capa", frames::CAPABILITY];
+        abilities.extend(own.iter().flat_map(|name| ["capa", name]));
         let mut requests: Vec<&[&str]> = vec![&port, &abilities, &VALKEY_VERSION];
         requests.extend(address.as_ref().map(|words| &words[..]));
         self.awaited = Awaited::Options(requests.len());

@@ -5,10 +5,12 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::backlog::Backlog;
 
 /// How many bytes of the stream have been applied.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Offset(pub u64);
 
 impl Offset {
@@ -24,7 +26,8 @@ impl fmt::Display for Offset {
 }
 
 /// Forty hexadecimal digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
 pub struct HistoryId([u8; 40]);
 
 impl HistoryId {
@@ -39,13 +42,27 @@ impl HistoryId {
     }
 }
 
+impl From<HistoryId> for String {
+    fn from(id: HistoryId) -> String {
+        id.to_string()
+    }
+}
+
+impl TryFrom<String> for HistoryId {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<HistoryId, Self::Error> {
+        HistoryId::parse(text.as_bytes()).ok_or("a replication id has forty hexadecimal digits")
+    }
+}
+
 impl fmt::Display for HistoryId {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.0.escape_ascii().fmt(f)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Position {
     pub id: HistoryId,
     pub offset: Offset,

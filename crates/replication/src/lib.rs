@@ -5,6 +5,7 @@ mod follower;
 pub mod frames;
 mod handshake;
 mod history;
+pub mod quorum;
 
 pub use follower::{Announcement, Follower};
 pub use handshake::{Credentials, Handshake, Introduction, Resync, Step};

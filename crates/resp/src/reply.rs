@@ -20,7 +20,7 @@ pub struct Reply {
 pub struct Deferred(usize);
 
 /// Appends a type byte, a length and a line end.
-#[inline]
+#[inline(always)]
 pub(crate) fn write_header(bytes: &mut Vec<u8>, kind: u8, len: usize) {
     match len {
         0..10 => bytes.extend_from_slice(&[kind, b'0' + len as u8, b'\r', b'\n']),
@@ -31,8 +31,20 @@ pub(crate) fn write_header(bytes: &mut Vec<u8>, kind: u8, len: usize) {
             b'\r',
             b'\n',
         ]),
-        _ => write_line(bytes, kind, itoa::Buffer::new().format(len).as_bytes()),
+        _ => write_long_header(bytes, kind, len),
     }
+}
+
+fn write_long_header(bytes: &mut Vec<u8>, kind: u8, len: usize) {
+    // One copy of a fixed size costs less than three of the exact ones.
+    let mut line = [kind; 24];
+    let mut digits = itoa::Buffer::new();
+    let digits = digits.format(len).as_bytes();
+    line[1..=digits.len()].copy_from_slice(digits);
+    line[digits.len() + 1..][..2].copy_from_slice(b"\r\n");
+    let end = bytes.len() + digits.len() + 3;
+    bytes.extend_from_slice(&line);
+    bytes.truncate(end);
 }
 
 #[inline]

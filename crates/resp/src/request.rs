@@ -68,6 +68,19 @@ impl OwnedRequest {
         Request::new(&self.buffer, &self.spans)
     }
 
+    #[inline]
+    pub fn push(&mut self, word: &[u8]) {
+        let start = self.buffer.len() as u32;
+        self.buffer.extend_from_slice(word);
+        self.spans.push(Span { start, end: self.buffer.len() as u32 });
+    }
+
+    /// Keeps the memory, for the next request.
+    pub fn clear(&mut self) {
+        self.buffer.clear();
+        self.spans.clear();
+    }
+
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.buffer.len() + self.spans.len() * size_of::<Span>()
     }
@@ -76,11 +89,7 @@ impl OwnedRequest {
 impl<T: AsRef<[u8]>> FromIterator<T> for OwnedRequest {
     fn from_iter<I: IntoIterator<Item = T>>(words: I) -> OwnedRequest {
         let mut request = OwnedRequest::default();
-        for word in words {
-            let start = request.buffer.len() as u32;
-            request.buffer.extend_from_slice(word.as_ref());
-            request.spans.push(Span { start, end: request.buffer.len() as u32 });
-        }
+        words.into_iter().for_each(|word| request.push(word.as_ref()));
         request
     }
 }

@@ -19,6 +19,7 @@ use tracing::{debug, warn};
 use crate::background::Background;
 use crate::busy::Busy;
 use crate::cluster::Member;
+use crate::durability::Durability;
 use crate::net::{
     self, Connection, Connections, InputPool, IoThreads, Listeners, Socket, Tls, Transport,
 };
@@ -93,6 +94,7 @@ impl Server {
             sentinel: sentinel.transpose()?.map(Box::new),
             persistence: Persistence::new(&cx),
             replication: Replication::new(&mut cx)?,
+            durability: Durability::open(&cx.config, &background)?,
             cluster,
             migrate_targets: Default::default(),
             shutdown: Shutdown::default(),
@@ -226,6 +228,7 @@ impl Server {
         // Before requests, so that a server with little to load is ready for its first one.
         let mut is_busy = self.drive_loading()?;
         self.node.hear_cluster(&mut self.cx);
+        self.node.drive_quorum(&mut self.cx);
         self.node.hear_sentinel(&self.cx);
         if self.may_accept && !self.node.persistence.is_loading_briefly(&self.cx) {
             is_busy |= self.accept_some();
@@ -246,8 +249,10 @@ impl Server {
         self.end_busy(None);
         let (node, cx) = (&mut self.node, &mut self.cx);
         node.drain_effects(cx);
+        node.note_claim(cx);
         is_busy |= node.drive_persistence(cx);
-        wake_at = wake_at.min(node.drive_cluster(cx)).min(node.drive_replication(cx));
+        wake_at = wake_at.min(node.drive_cluster(cx));
+        wake_at = wake_at.min(node.drive_quorum(cx)).min(node.drive_replication(cx));
         wake_at = wake_at.min(node.footprint.drive(cx, &node.background));
         wake_at = wake_at.min(node.drive_sentinel(cx));
         is_busy |= self.feed_replicas();

@@ -10,6 +10,7 @@ mod client_eviction;
 mod cluster;
 mod commands;
 mod crash;
+mod durability;
 mod event_loop;
 mod footprint;
 mod log;

@@ -3,13 +3,14 @@
 use std::any::Any;
 use std::path::PathBuf;
 
-use redoubt_engine::{Admission, Context, Host, Result, Routing};
+use redoubt_engine::{Admission, Context, Gate, Host, Result, Routing};
 use redoubt_replication::HistoryId;
 
 use crate::background::Background;
 use crate::client_eviction::ClientEviction;
 use crate::cluster::Member;
 use crate::commands::MigrateTargets;
+use crate::durability::Durability;
 use crate::event_loop::Server;
 use crate::footprint::Footprint;
 use crate::net::{Listeners, Tls};
@@ -22,6 +23,7 @@ use crate::shutdown::Shutdown;
 pub struct Node {
     pub persistence: Persistence,
     pub replication: Replication,
+    pub durability: Durability,
     pub cluster: Option<Box<Member>>,
     pub sentinel: Option<Box<Watcher>>,
     pub migrate_targets: MigrateTargets,
@@ -135,6 +137,10 @@ impl Node {
             || self.replication.records_effects()
             || self.cluster.as_ref().is_some_and(|member| member.transfers.is_active());
         cx.status.role = self.replication.role();
+        if let Gate::Shut = std::mem::replace(&mut cx.status.gate, Gate::Open) {
+            cx.retry_postponed();
+        }
+        cx.status.gate = self.gate(cx);
         cx.status.loading = self.persistence.is_loading();
         cx.status.write_refusal = self
             .persistence

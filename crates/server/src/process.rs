@@ -100,6 +100,18 @@ pub fn uptime_nanos() -> u64 {
     START.elapsed().as_nanos() as u64
 }
 
+/// Milliseconds on a clock that never steps, and that counts the time for which the machine was suspended.
+pub fn lease_millis() -> u64 {
+    #[cfg(target_os = "linux")]
+    const CLOCK: libc::clockid_t = libc::CLOCK_BOOTTIME;
+    #[cfg(not(target_os = "linux"))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it writes one timespec, and this is one.
+    unsafe { libc::clock_gettime(CLOCK, &raw mut time) };
+    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+}
+
 pub fn resident_bytes() -> usize {
     resident_and_shared_bytes()[0]
 }

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::io::{self, Write};
 
 use redoubt_engine::config::OutputLimit;
-use redoubt_engine::{Client, ClientFlags, ClientId, ClientKind, Context};
+use redoubt_engine::{Client, ClientFlags, ClientId, ClientKind, Context, Event};
 use tracing::{debug, warn};
 
+use crate::durability::Holding;
 use crate::event_loop::Server;
-use crate::net::Barrier;
+use crate::net::Hold;
 use crate::node::Node;
 
 /// A reply buffer that has grown past this is not kept for the next reply.
@@ -19,9 +20,9 @@ const IDLE_MS: i64 = 2000;
 #[derive(Default)]
 pub struct Replies {
     pending: Vec<ClientId>,
-    /// Clients whose output waits for a barrier after `passed`.
+    /// Clients whose output waits for more than `passed`.
     held: BTreeSet<ClientId>,
-    passed: Barrier,
+    passed: Hold,
 }
 
 fn limit_for(cx: &Context, client: &Client) -> OutputLimit {
@@ -46,7 +47,14 @@ fn note_overflow(node: &mut Node, cx: &Context, client: &Client) {
 
 impl Server {
     pub fn send_replies(&mut self) {
-        let (needed, passed) = self.node.persistence.aof.barriers(&self.cx.config);
+        let (on_disk, disk_passed) = self.node.persistence.aof.barriers(&self.cx.config);
+        let holding = self.node.holding(&mut self.cx);
+        let (needed, majority_passed) = match holding {
+            Holding::Nothing => (Hold { disk: on_disk, majority: 0 }, u64::MAX),
+            Holding::Until { needed, passed } => (Hold { disk: on_disk, majority: needed }, passed),
+            Holding::InVain => (Hold { disk: on_disk, majority: u64::MAX }, 0),
+        };
+        let passed = Hold { disk: disk_passed, majority: majority_passed };
         if std::mem::replace(&mut self.replies.passed, passed) != passed {
             for client in std::mem::take(&mut self.replies.held) {
                 self.cx.clients.notify(client);
@@ -65,11 +73,31 @@ impl Server {
             }
         }
         self.replies.pending = pending;
+        if holding != Holding::Nothing {
+            self.review_held(passed, holding == Holding::InVain);
+        }
+    }
+
+    /// A client whose reply can never be sent is closed, which leaves the fate of its request open.
+    fn review_held(&mut self, passed: Hold, is_in_vain: bool) {
+        let outputs = self
+            .replies
+            .held
+            .iter()
+            .filter_map(|id| Some((*id, &self.connections.peek(*id)?.output)));
+        let waiting = outputs.filter(|(_, output)| output.awaits_majority(passed));
+        let bytes = waiting.clone().map(|(_, output)| output.len()).sum();
+        if self.node.note_held_replies(&mut self.cx, bytes, passed.majority) || is_in_vain {
+            for client in Vec::from_iter(waiting.map(|(id, _)| id)) {
+                self.replies.held.remove(&client);
+                self.close(client);
+            }
+        }
     }
 
     /// Returns whether the connection stays open.
     #[inline]
-    fn send(&mut self, id: ClientId, needed: Barrier, passed: Barrier) -> io::Result<bool> {
+    fn send(&mut self, id: ClientId, mut needed: Hold, passed: Hold) -> io::Result<bool> {
         let (Some(connection), Some(client)) =
             (self.connections.get(id), self.cx.clients.get_mut(id))
         else {
@@ -82,12 +110,16 @@ impl Server {
         let is_notified =
             self.cx.config.maxmemory > 0 && (client.tracking.is_some() || client.is_subscribed());
         let kept_bytes = if is_notified { KEPT_FOR_NOTICES_BYTES } else { KEPT_CAPACITY_BYTES };
+        if needed.majority > 0 && !takes_hold(client, self.cx.config.notify_keyspace_events, needed)
+        {
+            needed.majority = 0;
+        }
         let (reply, output) = (&mut client.reply.bytes, &mut connection.output);
-        let written = if output.is_empty() && needed <= passed {
+        let written = if output.is_empty() && needed.is_met_by(passed) {
             let written =
                 if reply.is_empty() { 0 } else { unless_full(connection.socket.write(reply))? };
             if written < reply.len() || reply.capacity() > kept_bytes {
-                output.push(reply, written, Barrier::default());
+                output.push(reply, written, Hold::default());
             }
             reply.clear();
             written
@@ -146,6 +178,22 @@ impl Server {
             }
         }
     }
+}
+
+/// Whether the client's new output may show the data. All else, such as INFO, goes out without a majority.
+fn takes_hold(client: &mut Client, events: Event, needed: Hold) -> bool {
+    let reply = &client.reply.bytes;
+    if reply.is_empty() {
+        return false;
+    }
+    let is_redirect =
+        || reply.starts_with(b"-MOVED ") && !reply[..reply.len() - 1].contains(&b'\n');
+    let saw_data = client.flags.contains(ClientFlags::SAW_DATA) && !is_redirect();
+    // A blocked client's answer is still to come.
+    client.flags.set(ClientFlags::SAW_DATA, saw_data && client.is_waiting());
+    let hears_of_writes =
+        client.flags.contains(ClientFlags::MONITOR) || client.is_subscribed() && !events.is_empty();
+    saw_data || hears_of_writes && needed.majority != u64::MAX
 }
 
 /// A full socket takes no bytes, which is no error.

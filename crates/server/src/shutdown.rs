@@ -129,7 +129,9 @@ impl Node {
         let is_halted = self.halted.chores && self.shutdown.waiting_clients.is_empty();
         if is_halted
             || cx.now() < deadline
-                && (self.is_handing_over() || self.replication.lagging_replicas().next().is_some())
+                && (self.is_handing_over()
+                    || self.durability.is_releasing()
+                    || self.replication.lagging_replicas().next().is_some())
         {
             return;
         }

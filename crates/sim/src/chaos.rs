@@ -7,8 +7,8 @@ use crate::World;
 const SHARDS: usize = 3;
 const NODE_TIMEOUT_MS: u64 = 1000;
 /// Clients use every 512th slot, and migrations move runs of 512.
-const STRIDE: Slot = 512;
-const USED_SLOTS: Slot = 32;
+pub(crate) const STRIDE: Slot = 512;
+pub(crate) const USED_SLOTS: Slot = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Faults {
@@ -65,7 +65,7 @@ pub fn run_chaos(seed: u64, faults: Faults) {
     assert!(lost.is_empty(), "seed {seed}: lost the writes {lost:?}\n{}", world.views());
 }
 
-fn migrate(world: &mut World) {
+pub(crate) fn migrate(world: &mut World) {
     let running = (0..world.machines.len()).filter(|&i| world.machines[i].running().is_some());
     let mut primaries: Vec<_> =
         running.filter(|&i| world.cluster(i).myself().is_primary()).collect();
@@ -86,7 +86,7 @@ fn migrate(world: &mut World) {
 
 const ANCHORS: [Slot; SHARDS] = [1, 8001, 16001];
 
-fn change(world: &mut World, i: usize) {
+pub(crate) fn change(world: &mut World, i: usize) {
     if world.machines[i].running().is_some() {
         _ = world.call(i, |cluster| match cluster.myself().is_primary() {
             true => cluster.cancel_migrations(),
@@ -118,7 +118,7 @@ fn disturb(world: &mut World, i: usize) {
     }
 }
 
-fn repair(world: &mut World) {
+pub(crate) fn repair(world: &mut World) {
     world.heal();
     for i in 0..world.machines.len() {
         world.machines[i].stopped = false;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use redoubt_cluster::{Cluster, Millis, Node, SLOT_COUNT, Slot};
 
 use crate::World;
+use crate::durable::Member;
 
 impl World {
     fn clusters(&self) -> impl Iterator<Item = &Cluster> {
@@ -62,13 +63,14 @@ impl World {
                 let running: Vec<_> =
                     cluster.migrations().into_iter().filter(|job| job.outcome.is_none()).collect();
                 format!(
-                    "machine {i}: {health:?}, strays {strays:?}, {running:?}\n{}",
+                    "machine {i}: {health:?}, strays {strays:?}, {running:?}\n{}{}",
+                    machine.member.as_deref().map(Member::describe).unwrap_or_default(),
                     cluster.describe_nodes()
                 )
             }
             None => format!("machine {i}: down\n"),
         };
-        self.machines.iter().enumerate().take(10).map(view).collect()
+        self.machines.iter().enumerate().take(12).map(view).collect()
     }
 }
 

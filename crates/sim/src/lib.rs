@@ -7,6 +7,7 @@
 
 mod chaos;
 mod checks;
+mod durable;
 mod machine;
 mod managed;
 mod network;
@@ -15,6 +16,7 @@ pub mod sentinels;
 mod world;
 
 pub use chaos::{Faults, run_chaos};
+pub use durable::{Variant, run_durable};
 pub use machine::{Data, Machine};
 pub use managed::run_managed;
 pub use world::World;

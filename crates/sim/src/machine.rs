@@ -13,6 +13,7 @@ use redoubt_cluster::{
 
 use redoubt_replication::{History, HistoryId};
 
+use crate::durable::Member;
 use crate::replication::{self, Downstream};
 
 pub type Data = Rc<BTreeSet<(Slot, u64)>>;
@@ -39,6 +40,8 @@ pub struct Machine {
     /// The disk has a log of the data. As with an AOF, a crash loses the place in the stream.
     pub(crate) has_log: bool,
     pub(crate) history: History,
+    /// Its part in `durability replicated`, in the histories that have that.
+    pub(crate) member: Option<Box<Member>>,
     pub(crate) upstream: Option<replication::Upstream>,
     pub(crate) downstreams: BTreeMap<usize, Downstream>,
     /// What each running export has yet to send.
@@ -66,6 +69,7 @@ impl Machine {
             fed: None,
             has_log: false,
             history: History::new(HistoryId::NONE),
+            member: None,
             upstream: None,
             downstreams: BTreeMap::new(),
             exports: BTreeMap::new(),
@@ -79,6 +83,9 @@ impl Machine {
             None => Cluster::new(settings, seed, now),
         };
         cluster.restored(if self.has_log { Restored::Log } else { Restored::Nothing });
+        if let Some(member) = &mut self.member {
+            member.start(u64::from_le_bytes(std::array::from_fn(|i| seed[i])), now, self.has_log);
+        }
         (self.has_log, self.history, self.offset) = (true, History::new(HistoryId::NONE), 0);
         (self.upstream, self.downstreams) = Default::default();
         (self.process, self.stopped, self.fed) = (Some(cluster), false, None);
@@ -98,6 +105,8 @@ impl Machine {
                 && cluster.myself().slots.contains(slot)
                 && !cluster.writes_paused()
                 && !cluster.frozen_slots().is_some_and(|frozen| frozen.contains(slot))
+                && !cluster.is_pledged_away(slot)
+                && self.member.as_ref().is_none_or(|member| member.admits())
         })
     }
 
@@ -124,7 +133,7 @@ impl Machine {
     pub(crate) fn drop_strays(&mut self) {
         let Some(cluster) = &mut self.process else { return };
         let slots = cluster.slots_to_drop().clone();
-        if !slots.is_empty() {
+        if !slots.is_empty() && self.member.as_ref().is_none_or(|member| member.admits()) {
             cluster.slots_dropped(&slots);
             self.drop_slots(&slots);
         }
@@ -148,6 +157,20 @@ impl Machine {
                 let snapshot = self.data.iter().filter(|(slot, _)| slots.contains(*slot));
                 let snapshot = snapshot.flat_map(record).collect();
                 self.exports.insert(job, (slots, snapshot));
+            }
+            MigrationStep::Apply(_) | MigrationStep::Import(_)
+                if self.member.as_ref().is_some_and(|it| !it.may_write()) =>
+            {
+                self.process
+                    .iter_mut()
+                    .for_each(|cluster| cluster.fail_migration(job, "not leading"));
+            }
+            MigrationStep::Store
+                if self.member.as_ref().is_some_and(|member| member.quorum.roster().is_some()) =>
+            {
+                self.member
+                    .iter_mut()
+                    .for_each(|member| member.storing.push((job, self.history.offset())));
             }
             MigrationStep::Import(slots) => self.drop_slots(&slots),
             MigrationStep::Apply(bytes) => self.apply(&bytes),

@@ -30,6 +30,7 @@ pub enum Event {
     Tick { machine: usize },
     Dial { from: End, host: String },
     Arrival(End),
+    Quorum(crate::durable::Letter),
     Replicate { from: usize, to: usize, session: u64, message: crate::replication::Message },
 }
 

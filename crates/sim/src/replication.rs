@@ -1,7 +1,8 @@
 //! Replication links. The real `History` decides between a partial and a full sync, and keeps the
 //! stream. A link is a run of deliveries, and a gap in it or a long silence breaks it.
 
-use redoubt_cluster::{Cluster, Millis, NodeId};
+use redoubt_cluster::{Millis, NodeId};
+use redoubt_replication::quorum::{Claim, MemberId};
 use redoubt_replication::{History, HistoryId, Offset, Position};
 
 use crate::network::Event;
@@ -30,7 +31,8 @@ pub struct Downstream {
 }
 
 pub enum Message {
-    Psync(Option<Position>),
+    Psync(Option<Position>, Option<(MemberId, bool)>),
+    Acknowledge(MemberId, Claim),
     Continue(HistoryId),
     Snapshot(Position, Data),
     /// The bytes that follow an offset.
@@ -38,8 +40,13 @@ pub enum Message {
 }
 
 impl Machine {
+    /// Its primary, or the member that it fetches from.
+    fn followed(&self) -> Option<NodeId> {
+        self.process.as_ref()?.myself().primary().or(self.member.as_ref()?.source)
+    }
+
     pub(crate) fn is_streaming(&self, now: Millis) -> bool {
-        let primary = self.process.as_ref().and_then(|cluster| cluster.myself().primary());
+        let primary = self.followed();
         self.upstream.is_some_and(|link| {
             link.is_linked && Some(link.primary) == primary && now - link.heard < STREAM_TIMEOUT_MS
         })
@@ -56,17 +63,38 @@ impl World {
     /// Does what a machine's role calls for.
     pub(crate) fn replicate(&mut self, i: usize) {
         let (is_primary, primary) =
-            (self.cluster(i).myself().is_primary(), self.cluster(i).myself().primary());
+            (self.cluster(i).myself().is_primary(), self.machines[i].followed());
         let machine = &mut self.machines[i];
-        if is_primary && machine.upstream.take().is_some() {
+        if is_primary && primary.is_none() && machine.upstream.take().is_some() {
             machine.history.branch(HistoryId::random(&mut self.rng));
+            machine.downstreams.clear();
         }
         if let Some(primary) = primary {
-            machine.downstreams.clear();
+            // A member may be copied by a candidate, and so keeps its links as a real replica does.
+            machine.downstreams.retain(|_, _| machine.member.is_some());
             self.reach_primary(i, primary);
+            self.acknowledge(i);
         }
         for to in self.machines[i].downstreams.keys().copied().collect::<Vec<_>>() {
             self.feed(i, to);
+        }
+    }
+
+    fn acknowledge(&mut self, i: usize) {
+        let at = self.arrival();
+        let machine = &mut self.machines[i];
+        let (Some(member), Some(link)) =
+            (&mut machine.member, machine.upstream.filter(|link| link.is_linked))
+        else {
+            return;
+        };
+        if let Some(claim) = member
+            .quorum
+            .acknowledgement()
+            .filter(|claim| member.acknowledged.replace(*claim) != Some(*claim))
+        {
+            let message = Message::Acknowledge(member.quorum.id(), claim);
+            self.post([i, self.by_id[&link.primary]], link.session, message, at);
         }
     }
 
@@ -80,7 +108,9 @@ impl World {
         if machine.upstream.is_some_and(is_alive) {
             return;
         }
-        let may_copy = machine.running().is_some_and(Cluster::may_copy_primary);
+        let may_copy = machine
+            .running()
+            .is_some_and(|cluster| cluster.may_copy_primary() || cluster.myself().is_primary());
         let session = self.rng.u64(..);
         machine.upstream = Some(Upstream {
             primary,
@@ -90,7 +120,11 @@ impl World {
         });
         if may_copy {
             let position = machine.history.best_known_position();
-            self.post([i, self.by_id[&primary]], session, Message::Psync(position), at);
+            let member = machine
+                .member
+                .as_ref()
+                .map(|member| (member.quorum.id(), member.quorum.is_bound()));
+            self.post([i, self.by_id[&primary]], session, Message::Psync(position, member), at);
         }
     }
 
@@ -115,10 +149,36 @@ impl World {
         // As in the server, the clock and the bus come first.
         self.call(to, |_| ());
         match message {
-            Message::Psync(position) => self.answer_psync([to, from], session, position),
+            Message::Psync(position, member) if self.may_copy([to, from], member) => {
+                self.answer_psync([to, from], session, position)
+            }
+            Message::Psync(..) => {}
+            Message::Acknowledge(id, claim) => {
+                self.machines[to].member.iter_mut().for_each(|it| it.quorum.acknowledged(id, claim))
+            }
             message => self.take_from_primary(to, session, message),
         }
         self.call(to, |_| ());
+    }
+
+    fn may_copy(
+        &mut self,
+        [primary, replica]: [usize; 2],
+        asker: Option<(MemberId, bool)>,
+    ) -> bool {
+        let is_fit =
+            self.cluster(primary).myself().is_primary() && self.cluster(primary).may_be_copied();
+        let address = self.machines[replica].address();
+        let (Some(member), Some((id, is_bound))) = (&mut self.machines[primary].member, asker)
+        else {
+            return is_fit;
+        };
+        if member.quorum.has_promised(id) {
+            return true;
+        }
+        member.quorum.introduce(id, address, is_bound);
+        let is_durable = member.is_wanted || member.quorum.roster().is_some() || is_bound;
+        is_fit && (!is_durable || member.quorum.is_followed_by(id))
     }
 
     fn answer_psync(
@@ -127,9 +187,6 @@ impl World {
         session: u64,
         position: Option<Position>,
     ) {
-        if !self.cluster(primary).myself().is_primary() || !self.cluster(primary).may_be_copied() {
-            return;
-        }
         let arrival = self.arrival();
         let machine = &mut self.machines[primary];
         let history = &mut machine.history;
@@ -150,10 +207,16 @@ impl World {
     fn take_from_primary(&mut self, i: usize, session: u64, message: Message) {
         let machine = &mut self.machines[i];
         let Some(link) = machine.upstream.filter(|link| link.session == session) else { return };
+        let may_copy = |id| machine.member.as_ref().is_none_or(|member| member.quorum.may_copy(id));
         match (message, link.is_linked) {
-            (Message::Continue(id), false) => _ = machine.history.follow(Some(id)),
-            (Message::Snapshot(position, data), false) => {
-                (machine.history, machine.data) = (History::at(position), data)
+            (Message::Continue(id), false) if may_copy(id) => {
+                if machine.history.follow(Some(id)) {
+                    machine.downstreams.clear();
+                }
+            }
+            (Message::Snapshot(position, data), false) if may_copy(position.id) => {
+                (machine.history, machine.data) = (History::at(position), data);
+                machine.downstreams.clear();
             }
             (Message::Stream(offset, bytes), true) if offset == machine.history.offset() => {
                 machine.apply(&bytes)

@@ -26,6 +26,7 @@ pub struct World {
     pub acknowledged: BTreeSet<(Slot, u64)>,
     /// Who took a write for each slot at each epoch.
     owners: HashMap<(Slot, Epoch), NodeId>,
+    pub(crate) clients: crate::durable::Clients,
     pub(crate) network: Network,
     pub(crate) by_id: HashMap<NodeId, usize>,
 }
@@ -53,8 +54,8 @@ impl World {
             duplication: 0.0,
             acknowledged: BTreeSet::new(),
             owners: HashMap::new(),
+            clients: Default::default(),
             network: Network::default(),
-
             by_id: HashMap::new(),
         }
     }
@@ -217,6 +218,7 @@ impl World {
             Event::Tick { .. } => {}
             Event::Dial { from, host } => self.dial(from, &host),
             Event::Arrival(end) => self.arrive(end),
+            Event::Quorum(letter) => self.deliver_letter(letter),
             Event::Replicate { from, to, session, message } => {
                 self.deliver([from, to], session, message)
             }
@@ -280,16 +282,20 @@ impl World {
         let local_now = self.now + machine.clock_skew;
         machine.process.as_mut().expect("a running process").tick(local_now);
         machine.report(self.now);
-        let result = input(machine.process.as_mut().expect("a running process"));
+        self.drive_quorum(i);
+        let result = input(self.machines[i].process.as_mut().expect("a running process"));
         self.carry_out(i);
         self.replicate(i);
         self.machines[i].pump_exports();
         self.machines[i].drop_strays();
         self.carry_out(i);
         self.replicate(i);
+        let wait = self.drive_quorum(i);
+        self.carry_out(i);
+        self.replicate(i);
         self.schedule_tick(
             i,
-            self.now + self.cluster(i).next_tick().saturating_sub(local_now).max(1),
+            self.now + self.cluster(i).next_tick().saturating_sub(local_now).min(wait).max(1),
         );
         result
     }

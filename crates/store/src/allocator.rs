@@ -7,6 +7,9 @@ use std::sync::atomic::{AtomicBool, AtomicIsize};
 
 use mimalloc::MiMalloc;
 
+/// What `malloc` gives any block that is at least as large.
+const MALLOC_ALIGN: usize = 16;
+
 #[repr(align(64))]
 struct Counter(AtomicIsize);
 
@@ -59,13 +62,19 @@ fn count(change: isize) {
 
 pub struct Counting;
 
-// SAFETY: every call is passed on unchanged to mimalloc, and counting allocates nothing.
+// SAFETY: every call is passed on to mimalloc, and counting allocates nothing.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(rounded_size(layout.size()) as isize);
-        // SAFETY: the caller keeps the same contract.
-        unsafe { MiMalloc.alloc(layout) }
+        // SAFETY: the caller keeps the same contract, and mimalloc aligns as `malloc` does without being asked.
+        unsafe {
+            if layout.align() <= layout.size().min(MALLOC_ALIGN) {
+                libmimalloc_sys::mi_malloc(layout.size()).cast()
+            } else {
+                MiMalloc.alloc(layout)
+            }
+        }
     }
 
     #[inline]

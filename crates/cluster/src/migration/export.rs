@@ -1,6 +1,6 @@
 //! The source's side of a migration.
 
-use super::{Direction, Migration, MigrationStep, Outcome};
+use super::{Direction, Durability, Migration, MigrationStep, Outcome};
 use crate::link::Purpose;
 use crate::wire::{Body, Frame, Header, MAX_DATA_BYTES, Signal};
 use crate::{Cluster, Epoch, JobId, LinkId, Millis, NodeId, Refusal, SlotSet};
@@ -21,6 +21,7 @@ pub(super) struct Export {
     sent_bytes: u64,
     acknowledged_bytes: u64,
     next_reminder: Millis,
+    is_target_pledged: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,7 +69,7 @@ impl Cluster {
         if !self.me.is_primary() {
             return Err(Refusal::MigrateOnReplica);
         }
-        let mut busy = self.migrations.moving().with(&self.migrating.keys().copied().collect());
+        let mut busy = self.busy_slots().with(&self.migrating.keys().copied().collect());
         for (slots, target) in moves {
             if !self.me.slots.covers(slots) || self.is_recovering() {
                 return Err(Refusal::NotServed);
@@ -104,8 +105,15 @@ impl Cluster {
         link: Option<LinkId>,
     ) {
         let job = self.new_job(id, Direction::Export, target, slots);
-        let export =
-            Export { job, stage, link, sent_bytes: 0, acknowledged_bytes: 0, next_reminder: 0 };
+        let export = Export {
+            job,
+            stage,
+            link,
+            sent_bytes: 0,
+            acknowledged_bytes: 0,
+            next_reminder: 0,
+            is_target_pledged: false,
+        };
         self.migrations.exports.insert(id, export);
         self.unreviewed = true;
     }
@@ -190,6 +198,7 @@ impl Cluster {
             (ExportStage::Securing, Signal::Secured) => {
                 export.enter(ExportStage::Streaming, self.now)
             }
+            (_, Signal::Pledged) => export.is_target_pledged = true,
             (ExportStage::Frozen, Signal::Ready(epoch)) => export.stage = ExportStage::Ready(epoch),
             (stage, Signal::Ended(reason)) => {
                 let slots = export.job.slots.clone();
@@ -236,10 +245,25 @@ impl Cluster {
             export.stage = ExportStage::Frozen;
             return self.signal_target(job, Signal::Secure { last: true });
         }
-        export.enter(ExportStage::Granted, self.now);
+        let durability = self.pledges.durability;
+        match durability {
+            Durability::NotLeading => return,
+            Durability::Leading { .. } if !export.is_target_pledged => {
+                return self.fail_migration(
+                    job,
+                    "The source has durability replicated, and the target does not",
+                );
+            }
+            _ => export.enter(ExportStage::Granted, self.now),
+        }
+        let (target, slots) = (export.job.target, export.job.slots.clone());
         // Our replicas must know the epoch, for a successor of ours to stand above it.
         self.changed_myself();
-        self.signal_target(job, Signal::Grant);
+        if durability == Durability::Off {
+            self.signal_target(job, Signal::Grant);
+        } else {
+            self.pledge(Direction::Export, job, target, &slots);
+        }
     }
 
     fn review_granted(&mut self, id: JobId) {

@@ -1,6 +1,6 @@
 //! The target's side of a migration.
 
-use super::{Direction, Migration, MigrationStep, Outcome};
+use super::{Direction, Durability, Migration, MigrationStep, Outcome};
 use crate::link::Purpose;
 use crate::wire::{Body, Frame, Signal};
 use crate::{Cluster, Epoch, JobId, LinkId, Millis, Node, NodeId, SlotSet};
@@ -78,6 +78,7 @@ impl Cluster {
                     self.end_import(job, Outcome::Success);
                 }
             }
+            (None, Signal::Grant) => self.handle_late_grant(job),
             _ => {}
         }
     }
@@ -85,7 +86,7 @@ impl Cluster {
     fn handle_offer(&mut self, link: LinkId, source: NodeId, id: JobId, slots: SlotSet) {
         let unused =
             self.links.table.get(&link).is_some_and(|link| link.purpose == Purpose::From(None));
-        let busy = self.migrations.moving().with(&self.importing.keys().copied().collect());
+        let busy = self.busy_slots().with(&self.importing.keys().copied().collect());
         if !unused
             || slots.is_empty()
             || slots.overlaps(&busy)
@@ -153,11 +154,18 @@ impl Cluster {
                 if !behind.is_empty() {
                     return behind.into_iter().for_each(|replica| self.probe(replica));
                 }
+                let is_durable = self.pledges.durability != Durability::Off;
+                if last && is_durable && !self.pledge(Direction::Import, id, source, &slots) {
+                    return;
+                }
                 if !last {
                     (ImportStage::Receiving, Signal::Secured)
                 } else if settled && self.may_take_turn(source) {
                     self.current_epoch = self.current_epoch.next();
                     self.changed();
+                    if is_durable {
+                        self.send(link, Body::Migration(id, Signal::Pledged));
+                    }
                     (ImportStage::Ready(self.current_epoch), Signal::Ready(self.current_epoch))
                 } else {
                     return;

@@ -14,9 +14,11 @@
 //! through a restart, until it sees the claim, or hears from the target that there will be none, or
 //! the target has failed; in that last case it takes an epoch above the one in `Ready`. Both shards
 //! have every key from `Ready` until the `strays` module deletes the loser's, so whichever wins is whole.
+//! `pledges` has what `durability replicated` adds.
 
 mod export;
 mod import;
+mod pledges;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -24,6 +26,8 @@ use tracing::{info, warn};
 
 use self::export::{Export, ExportStage};
 use self::import::{Import, ImportStage};
+pub use self::pledges::Durability;
+pub(crate) use self::pledges::Pledges;
 use crate::wire::{Header, Signal};
 use crate::{Action, Cluster, JobId, LinkId, Millis, NodeId, SlotSet};
 
@@ -153,6 +157,11 @@ impl Cluster {
             .map(|export| &export.job.slots)
     }
 
+    /// Those that no new job may take.
+    pub(crate) fn busy_slots(&self) -> SlotSet {
+        self.migrations.moving().with(&self.pledges.slots(None))
+    }
+
     /// Gives up a job that the driver cannot go on with.
     pub fn fail_migration(&mut self, job: JobId, reason: &str) {
         self.stop_export(job, Outcome::Failed(reason.to_owned()));
@@ -178,6 +187,7 @@ impl Cluster {
         for job in self.migrations.imports.keys().copied().collect::<Vec<_>>() {
             self.review_import(job);
         }
+        self.review_pledges();
     }
 
     pub(crate) fn handle_signal(
@@ -191,7 +201,13 @@ impl Cluster {
             Signal::Offer(_) | Signal::Secure { .. } | Signal::Grant | Signal::Abort(_) => {
                 self.handle_source_signal(link, header.sender, job, signal);
             }
-            Signal::Accept | Signal::Secured | Signal::Ready(_) | Signal::Ended(_) => {
+            Signal::Inquire => self.handle_inquiry(link, job),
+            Signal::Void => self.handle_void(job),
+            Signal::Accept
+            | Signal::Secured
+            | Signal::Pledged
+            | Signal::Ready(_)
+            | Signal::Ended(_) => {
                 self.handle_target_signal(header, job, signal);
             }
         }

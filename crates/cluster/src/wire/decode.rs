@@ -213,6 +213,9 @@ impl<'a> Reader<'a> {
             5 => Signal::Grant,
             6 => Signal::Abort(self.reason()),
             7 => Signal::Ended(self.reason()),
+            8 => Signal::Pledged,
+            9 => Signal::Inquire,
+            10 => Signal::Void,
             _ => return Err(Malformed("unknown step of a slot migration")),
         })
     }

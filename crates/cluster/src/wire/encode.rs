@@ -169,6 +169,9 @@ impl Writer {
             Signal::Grant => (5, &[]),
             Signal::Abort(reason) => (6, reason.as_bytes()),
             Signal::Ended(reason) => (7, reason.as_bytes()),
+            Signal::Pledged => (8, &[]),
+            Signal::Inquire => (9, &[]),
+            Signal::Void => (10, &[]),
         };
         self.u16(tag);
         self.bytes(data);

@@ -194,6 +194,12 @@ pub enum Signal {
     Abort(String),
     /// The target will do no more for this job. Its header shows who has the slots.
     Ended(String),
+    /// The target's shard has pledged to keep the keys.
+    Pledged,
+    /// The target asks whether the source has pledged the slots, or still may.
+    Inquire,
+    /// It has not and will not, or has seen that pledge through.
+    Void,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -49,6 +49,9 @@ fn frames() -> Vec<Frame> {
         Signal::Secured,
         Signal::Ready(Epoch(3)),
         Signal::Grant,
+        Signal::Pledged,
+        Signal::Inquire,
+        Signal::Void,
         Signal::Abort("why".into()),
         Signal::Ended(String::new()),
     ];

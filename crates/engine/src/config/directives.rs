@@ -160,6 +160,10 @@ directives! {
     "key-load-delay" key_load_delay: i64 = "0", integer(0..=i32::MAX.into()), LIVE,
         "For tests: microseconds to wait after each key or command that is loaded.";
 
+    "durability" durability: Durability = "async", Durability::parse, LIVE,
+        "With `replicated`, a write is answered only once a majority of the shard has it.";
+    "durability-file" durability_file: String = "durability.json", file_name, AT_START,
+        "The file in which a member of such a shard keeps its promises.";
     "replicaof" replicaof: Option<Address> = "", primary_address, AT_START | WORDS,
         "The host and port of the primary to follow.";
     "masteruser" | "primaryuser" masteruser: String = "", text, LIVE, "The user name for the primary.";

@@ -187,6 +187,7 @@ choices! {
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
     Permission { No = "no", Yes = "yes", Local = "local" }
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
+Durability { Async = "async", Replicated = "replicated" }
 OnBadEffect { Ignore = "ignore", Stop = "panic", StopReplica = "panic-on-replicas" }
 ChannelDefault { None = "resetchannels", All = "allchannels" }
     ClientCertificates { Required = "yes", Ignored = "no", Optional = "optional" }

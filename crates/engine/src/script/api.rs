@@ -7,8 +7,8 @@ use redoubt_resp::number::DoubleText;
 use redoubt_resp::{OwnedRequest, Protocol};
 
 use super::run::Caller;
-use super::sandbox::{Library, Native, PACKED_COUNT, Raised, Shared, refuse};
-use super::{Sha, convert, functions};
+use super::sandbox::{Library, Native, PACKED_COUNT, Shared, refuse};
+use super::{Sha, bridge, functions};
 use crate::REDIS_VERSION;
 use crate::effects::Audience;
 
@@ -31,12 +31,8 @@ pub(super) fn install(natives: &Library, shared: &Rc<Shared>) -> mlua::Result<()
     for (name, bits) in [("NONE", 0), ("AOF", 1), ("SLAVE", 2), ("REPLICA", 2), ("ALL", 3)] {
         redis.table.set(format!("REPL_{name}"), bits)?;
     }
-    redis.add("call", call)?;
-    redis.add("pcall", |lua, words| match call(lua, words) {
-        Err(Raised::Value(error)) => Ok(error),
-        Err(Raised::Reply(error)) => Ok(Value::Table(lua.create_table_from([("err", error)])?)),
-        other => other,
-    })?;
+    redis.table.set("call", bridge::call_function(natives.lua, false)?)?;
+    redis.table.set("pcall", bridge::call_function(natives.lua, true)?)?;
     redis.add("sha1hex", |_, words: Words| match &words[..] {
         [word] => Ok(Sha::of(word.as_ref()).to_string()),
         _ => refuse("wrong number of arguments"),
@@ -116,17 +112,6 @@ fn request(words: &Words) -> Native<OwnedRequest> {
         return refuse("A script's command may not pass 2 GiB");
     }
     Ok(words.iter().collect())
-}
-
-fn call(lua: &Lua, words: Words) -> Native<Value> {
-    let request = request(&words)?;
-    with_caller(|caller| {
-        caller.call(request.as_request(), |mut reply| {
-            let is_error = reply.starts_with(b"-");
-            let value = convert::from_reply(lua, &mut reply)?;
-            if is_error { Err(Raised::Value(value)) } else { Ok(value) }
-        })
-    })
 }
 
 fn single_field(lua: &Lua, name: &str, words: Words) -> Native<Table> {

@@ -46,6 +46,8 @@ pub(crate) struct ScriptCache {
     by_last_use: BTreeMap<u64, Sha>,
     uses: u64,
     pub evicted: u64,
+    /// Some script has declared flags. Until then a request need not be looked up to be admitted.
+    pub has_flags: bool,
 }
 
 impl ScriptCache {
@@ -99,6 +101,7 @@ impl ScriptCache {
         let code = self.sandbox.insert(sandbox.clone()).compile(code, "@user_script");
         let (name, code) = (sha.to_string(), code.map_err(failed)?);
         let source = Rc::new(Source { name, flags, is_function: false, code, sandbox });
+        self.has_flags |= flags.is_some();
         self.uses += 1;
         self.by_last_use.insert(self.uses, sha);
         self.scripts.insert(sha, Cached { source: source.clone(), last_use: Some(self.uses) });

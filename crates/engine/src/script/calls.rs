@@ -1,6 +1,6 @@
 //! The commands that a script calls, and the checks that stand in for a client's admission.
 
-use redoubt_resp::{Reply, Request};
+use redoubt_resp::{OwnedRequest, Reply, Request};
 
 use super::run::Caller;
 use super::{Running, ScriptFlags};
@@ -8,20 +8,25 @@ use crate::acl::Place;
 use crate::command::{
     Flags, GROWS, MAY_REPLICATE, NO_SCRIPT, RUNS_SCRIPTS, Registered, STALE_OK, WRITE,
 };
-use crate::{Admission, Context, Error, Prepared, Result, Routing};
+use crate::{Admission, Error, Prepared, Result, Routing};
+
+const KEPT_SCRATCH_BYTES: usize = 16 * 1024;
 
 impl Caller<'_> {
-    /// Runs a command, and lends its reply to `read`.
-    pub fn call<T>(&mut self, request: Request, read: impl FnOnce(&[u8]) -> T) -> T {
+    /// Runs the command that `fill` writes, and returns its reply.
+    pub fn call<E>(
+        &mut self,
+        fill: impl FnOnce(&mut OwnedRequest) -> std::result::Result<(), E>,
+    ) -> std::result::Result<&[u8], E> {
+        let mut words = std::mem::take(&mut self.cx.scripts.scratch.request);
+        words.clear();
+        fill(&mut words)?;
+        let request = words.as_request();
         let prepared = self.cx.prepare(request);
         let admitted = self.admit(request, &prepared);
         let cx = &mut *self.cx;
-        let swap_replies = |cx: &mut Context| {
-            if let Some(running) = &mut cx.scripts.running {
-                std::mem::swap(&mut cx.reply, &mut running.replies);
-            }
-        };
-        swap_replies(cx);
+        cx.scripts.scratch.replies.bytes.clear();
+        std::mem::swap(&mut cx.reply, &mut cx.scripts.scratch.replies);
         match admitted {
             Ok(command) => cx.call(self.host, command, request, &prepared),
             Err(error) => {
@@ -31,10 +36,12 @@ impl Caller<'_> {
                 cx.reply_error(&error);
             }
         }
-        let result = read(&cx.reply.bytes);
-        cx.reply.bytes.clear();
-        swap_replies(cx);
-        result
+        let scratch = &mut cx.scripts.scratch;
+        std::mem::swap(&mut cx.reply, &mut scratch.replies);
+        scratch.has_grown |=
+            words.memory_bytes().max(scratch.replies.bytes.len()) > KEPT_SCRATCH_BYTES;
+        scratch.request = words;
+        Ok(&scratch.replies.bytes)
     }
 
     pub fn running(&mut self) -> &mut Running {
@@ -42,7 +49,7 @@ impl Caller<'_> {
     }
 
     pub fn replies(&mut self) -> &mut Reply {
-        &mut self.running().replies
+        &mut self.cx.scripts.scratch.replies
     }
 
     fn admit(&mut self, request: Request, prepared: &Prepared) -> Result<&'static Registered> {

@@ -1,66 +1,12 @@
-//! Replies as Lua values, and Lua values as replies.
+//! Lua values as replies.
 
 use std::ffi::c_void;
 
-use mlua::{IntoLua, Lua, LuaString, Table, Value};
-use redoubt_resp::number::parse_integer;
+use mlua::{LuaString, Table, Value};
 use redoubt_resp::{Protocol, Reply};
 
 use super::api::COUNTED;
 use super::sandbox::{Failure, MAX_DEPTH, MAX_OUTPUT_BYTES};
-
-/// Reads one of this server's own replies from the front of `bytes`.
-pub(super) fn from_reply(lua: &Lua, bytes: &mut &[u8]) -> mlua::Result<Value> {
-    let Some(end) = bytes.iter().position(|byte| *byte == b'\r') else { return Ok(Value::Nil) };
-    let (kind, line) = (bytes[0], &bytes[1..end]);
-    *bytes = &bytes[end + 2..];
-    let number = parse_integer(line).unwrap_or(-1);
-    let text = |bytes: &[u8]| lua.create_string(bytes).map(Value::String);
-    let tagged = |tag: &str, value: Value| lua.create_table_from([(tag, value)]).map(Value::Table);
-    match (kind, usize::try_from(number)) {
-        (b':', _) => Ok(Value::Number(number as f64)),
-        (b'+', _) => tagged("ok", text(line)?),
-        (b'-', _) => {
-            let fields = [("err", text(line)?), (COUNTED, Value::Boolean(true))];
-            lua.create_table_from(fields).map(Value::Table)
-        }
-        (b'#', _) => Ok(Value::Boolean(line == b"t")),
-        (b'(', _) => tagged("big_number", text(line)?),
-        (b',', _) => {
-            let value = String::from_utf8_lossy(line).parse().unwrap_or(f64::NAN);
-            tagged("double", Value::Number(value))
-        }
-        (b'$' | b'=', Ok(len)) => {
-            let body = &bytes[..len];
-            *bytes = &bytes[len + 2..];
-            if kind == b'$' {
-                return text(body);
-            }
-            let fields = [("format", text(&body[..3])?), ("string", text(&body[4..])?)];
-            tagged("verbatim_string", lua.create_table_from(fields)?.into_lua(lua)?)
-        }
-        (b'*' | b'>', Ok(len)) => {
-            let table = lua.create_table_with_capacity(len, 0)?;
-            (1..=len).try_for_each(|index| table.raw_seti(index, from_reply(lua, bytes)?))?;
-            Ok(Value::Table(table))
-        }
-        (b'%' | b'~' | b'|', Ok(len)) => {
-            let table = lua.create_table_with_capacity(0, len)?;
-            for _ in 0..len {
-                let key = from_reply(lua, bytes)?;
-                let value =
-                    if kind == b'~' { Value::Boolean(true) } else { from_reply(lua, bytes)? };
-                table.raw_set(key, value)?;
-            }
-            match kind {
-                b'|' => from_reply(lua, bytes),
-                _ => tagged(if kind == b'~' { "set" } else { "map" }, Value::Table(table)),
-            }
-        }
-        (b'$' | b'*', Err(_)) => Ok(Value::Boolean(false)),
-        _ => Ok(Value::Nil),
-    }
-}
 
 /// Writes a script's result. If that is an error, it is returned instead, with whether it has been
 /// counted. `protocol` is the one that the script chose.

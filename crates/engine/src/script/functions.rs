@@ -125,7 +125,7 @@ impl Functions {
         let chunk = chunk.map_err(failed)?;
         let registration = &sandbox.shared.registration;
         registration.replace(Some(Registration { deadline, functions: BTreeMap::new() }));
-        let outcome = sandbox.run(&sandbox.run_library, &chunk);
+        let outcome = sandbox.conclude(sandbox.run_library.call(&chunk));
         let functions = registration.take().map(|done| done.functions).unwrap_or_default();
         if let Err(failure) = outcome {
             return Err(Error::new(format_args!(

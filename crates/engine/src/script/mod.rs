@@ -4,6 +4,7 @@
 //! effects, in one transaction. Scripts and functions each have a Lua state of their own.
 
 mod api;
+mod bridge;
 mod cache;
 mod calls;
 mod convert;
@@ -23,6 +24,8 @@ pub struct Scripts {
     pub(crate) cache: ScriptCache,
     pub functions: Functions,
     pub(crate) running: Option<Running>,
+    /// Kept from one run to the next.
+    scratch: run::Scratch,
     /// For tests: scripts may call any command.
     pub may_call_anything: bool,
 }

@@ -51,8 +51,15 @@ pub(crate) struct Running {
     pub overdue: Option<OwnedRequest>,
     /// The slot of the keys that it has declared or used.
     pub(super) slot: Option<u16>,
-    /// Takes the replies to its commands.
-    pub(super) replies: Reply,
+}
+
+/// The running script's latest command, and its reply.
+#[derive(Default)]
+pub(super) struct Scratch {
+    pub request: OwnedRequest,
+    pub replies: Reply,
+    /// It has held too much to be kept for the next script.
+    pub has_grown: bool,
 }
 
 impl Running {
@@ -133,7 +140,7 @@ impl Context {
         let named = request.get(1).unwrap_or_default();
         let declared = match command.declared.name {
             "eval" | "eval_ro" => ScriptFlags::of_script(named).ok().and_then(|(flags, _)| flags),
-            "evalsha" | "evalsha_ro" => {
+            "evalsha" | "evalsha_ro" if self.scripts.cache.has_flags => {
                 Sha::parse(named).and_then(|sha| self.scripts.cache.peek(&sha)?.flags)
             }
             "fcall" | "fcall_ro" => self.scripts.functions.get(named).and_then(|found| found.flags),
@@ -185,8 +192,11 @@ impl Context {
             is_killed: false,
             overdue: None,
             slot: self.slot,
-            replies: Reply::default(),
         });
+        // Most scripts begin with their first key, and it can load while Lua gets ready.
+        if let Some(key) = { invocation.args }.key().ok().filter(|_| invocation.key_count > 0) {
+            self.db.prefetch(&[key]);
+        }
         let (database, slot) = (self.db.selected, self.slot);
         self.nesting += 1;
         let outcome = Caller { cx: self, host, request }.lend(|| source.call(invocation));
@@ -196,7 +206,11 @@ impl Context {
         if running.as_ref().is_some_and(|running| running.overdue.is_some()) {
             self.refresh();
         }
-        let protocol = running.map(|running| running.replies.protocol).unwrap_or_default();
+        let scratch = &mut self.scripts.scratch;
+        let protocol = std::mem::take(&mut scratch.replies.protocol);
+        if scratch.has_grown {
+            *scratch = Scratch::default();
+        }
         let start = self.reply.bytes.len();
         let written = outcome.and_then(|value| convert::to_reply(value, protocol, &mut self.reply));
         let (error, is_counted) = match written {
@@ -218,19 +232,11 @@ impl Context {
 }
 
 impl Source {
-    fn call(&self, invocation: Invocation) -> std::result::Result<mlua::Value, Failure> {
-        let Invocation { key_count, mut args } = invocation;
-        let sandbox = &self.sandbox;
-        let mut list = |len| -> mlua::Result<_> {
-            let table = sandbox.lua.create_table_with_capacity(len, 0)?;
-            for index in 1..=len {
-                table.raw_seti(index, mlua::LuaString::wrap(args.bytes().unwrap_or_default()))?;
-            }
-            Ok((table, args.len()))
-        };
-        let (keys, left) = list(key_count)?;
-        let (arguments, _) = list(left)?;
-        let entry = if self.is_function { &sandbox.run_function } else { &sandbox.run_script };
-        sandbox.run(entry, (&self.code, keys, arguments))
+    fn call(
+        &self,
+        Invocation { key_count, args }: Invocation,
+    ) -> std::result::Result<mlua::Value, Failure> {
+        let Sandbox { entry, lua, .. } = &*self.sandbox;
+        self.sandbox.conclude(entry.call(lua, &self.code, self.is_function, key_count, args))
     }
 }

@@ -157,7 +157,7 @@ function globals.rawget(target, key)
 end
 
 function globals.unpack(list, first, last)
-if not (first or last) then
+  if not (first or last) then
     return unpack(list)
   end
   first, last = first or 1, last or #list
@@ -194,32 +194,13 @@ getmetatable("").__metatable = view({ __index = globals.string })
 
 local globals_while_loading = strict({ redis = (view(strict(native.redis_while_loading))) })
 
-local body, keys, arguments
-
-local function start()
-  local called, first, second = body, keys, arguments
-  body, keys, arguments = nil, nil, nil
-  if first then
-    return called(first, second)
-  end
-  return called()
-end
-
-local function run(...)
-  body, keys, arguments = ...
-  return xpcall(start, native.note_place)
-end
-
 return {
   environment = environment,
-  run_function = run,
-  run_script = function(script, ...)
-    globals.KEYS, globals.ARGV = ...
-    return run(script)
-  end,
+  globals = globals,
+  note_place = native.note_place,
   run_library = function(library)
     environment_meta.__index = globals_while_loading
-    local ok, problem = run(library)
+    local ok, problem = xpcall(library, native.note_place)
     environment_meta.__index = globals
     return ok, problem
   end,

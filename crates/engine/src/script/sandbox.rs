@@ -9,10 +9,11 @@ use std::rc::Rc;
 
 use mlua::chunk::ChunkMode;
 use mlua::{
-    FromLuaMulti, Function, HookTriggers, IntoLua, IntoLuaMulti, Lua, LuaOptions, RegistryKey,
-    StdLib, Table, Value, VmState, ffi,
+    FromLuaMulti, Function, HookTriggers, IntoLua, Lua, LuaOptions, RegistryKey, StdLib, Table,
+    Value, VmState, ffi,
 };
 
+use super::bridge::Entry;
 use super::functions::Registration;
 use super::{api, libraries, run};
 
@@ -34,7 +35,6 @@ pub(super) enum Raised {
     Text(String),
     /// Redis's kind: a table whose `err` is this reply.
     Reply(String),
-    Value(Value),
     Lua(mlua::Error),
 }
 
@@ -89,8 +89,7 @@ pub(super) fn describe(error: &mlua::Error) -> String {
 }
 
 pub(super) struct Sandbox {
-    pub run_script: Function,
-    pub run_function: Function,
+    pub entry: Entry,
     pub run_library: Function,
     pub shared: Rc<Shared>,
     pub lua: Lua,
@@ -120,8 +119,10 @@ impl Sandbox {
             state.interruption.get().map_or(Ok(VmState::Continue), stop)
         })?;
         Ok(Rc::new(Sandbox {
-            run_script: entries.get("run_script")?,
-            run_function: entries.get("run_function")?,
+            entry: Entry {
+                globals: entries.get("globals")?,
+                note_place: entries.get("note_place")?,
+            },
             run_library: entries.get("run_library")?,
             shared,
             lua,
@@ -133,9 +134,8 @@ impl Sandbox {
         self.lua.create_registry_value(compile(&self.lua, code, name)?)
     }
 
-    /// Calls one of the `run_*` entries.
-    pub fn run(&self, entry: &Function, arguments: impl IntoLuaMulti) -> Result<Value, Failure> {
-        let outcome = entry.call::<(bool, Value)>(arguments);
+    /// Takes what `entry` or `run_library` gave.
+    pub fn conclude(&self, outcome: mlua::Result<(bool, Value)>) -> Result<Value, Failure> {
         let (place, interruption) = (self.shared.place.take(), self.shared.interruption.take());
         let (message, is_counted) = match (outcome?, interruption) {
             (_, Some(reason)) => (reason.to_owned(), false),
@@ -219,7 +219,6 @@ impl<'a> Library<'a> {
                 Err(Raised::Text(message)) => message.into_lua(lua)?,
                 Err(Raised::Lua(error)) => describe(&error).into_lua(lua)?,
                 Err(Raised::Reply(reply)) => Value::Table(lua.create_table_from([("err", reply)])?),
-                Err(Raised::Value(value)) => value,
             };
             Ok((None, problem))
         })?;

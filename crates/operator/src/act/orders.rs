@@ -1,4 +1,4 @@
-//! The commands behind the orders of Sentinel mode.
+//! The commands behind each order.
 
 use std::time::Duration;
 
@@ -29,6 +29,7 @@ impl<P: Platform> Actor<'_, P> {
     pub(super) async fn tell(&self, id: MemberId, order: &Order) -> Result<()> {
         let group = self.platform.cluster();
         match order {
+            Order::Unseat(location) => self.send(id, at(["DURABILITY", "REMOVE"], location)).await,
             Order::Lead => self.send(id, command(["REPLICAOF", "NO", "ONE"])).await,
             Order::Follow { primary } => {
                 self.send(id, at(["REPLICAOF"], &self.location(*primary)?)).await

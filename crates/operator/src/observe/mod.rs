@@ -14,7 +14,7 @@ use futures::{StreamExt, stream};
 pub use sentinel::{Sentinel, Watch, Watcher};
 #[cfg(test)]
 pub use server::Peer;
-pub use server::{Link, Migrations, NodeId, Server};
+pub use server::{Link, Migrations, NodeId, Seat, Server};
 pub use unsharded::Standing;
 
 use crate::act::{accounts, configure};

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::Standing;
-use crate::member::MemberId;
+use crate::member::{Location, MemberId};
 use crate::slots::{SLOT_COUNT, Slot, Slots};
 
 /// A server's identity on the cluster bus. It lasts as long as the server's `nodes.conf`.
@@ -115,6 +115,35 @@ impl Migrations {
     }
 }
 
+/// A server's place in a shard with `durability replicated`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Seat {
+    /// `durability_state`.
+    pub state: String,
+    pub roster: Vec<Location>,
+    /// A move of slots is not yet known to every member of both shards.
+    pub has_pledges: bool,
+}
+
+impl Seat {
+    fn parse(info: &HashMap<&str, &str>) -> Option<Self> {
+        let location = |text: &str| {
+            let (host, port) = text.rsplit_once(':')?;
+            Some(Location { host: host.into(), port: port.parse().ok()? })
+        };
+        Some(Self {
+            state: info.get("durability_state")?.to_string(),
+            roster: info.get("durability_members")?.split(',').filter_map(location).collect(),
+            has_pledges: info.get("durability_pledges").is_some_and(|count| *count != "0"),
+        })
+    }
+
+    /// It counts towards a majority, and could vouch for a successor.
+    pub fn is_sound(&self) -> bool {
+        matches!(&*self.state, "serving" | "member")
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Server {
     pub id: NodeId,
@@ -129,6 +158,7 @@ pub struct Server {
     pub recovering: bool,
     /// What its disk says of its last role, outside a cluster.
     pub standing: Option<Standing>,
+    pub seat: Option<Seat>,
     pub link: Link,
     pub offset: u64,
     pub keys: u64,
@@ -192,6 +222,7 @@ impl Server {
             view,
             meeting: Vec::new(),
             standing: None,
+            seat: Seat::parse(info),
             cluster_ok: info.get("cluster_state") == Some(&"ok"),
             recovering: info.get("cluster_health") == Some(&"recovering"),
             // The time since the link broke is -1 if it was never up.

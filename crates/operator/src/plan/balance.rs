@@ -67,7 +67,7 @@ impl Planner<'_> {
             self.find(Reason::MoveFailed, message);
         }
         // A roll comes first: it may bring the memory that the move needs.
-        if topology.agreed && !self.is_outdated(*to) {
+        if topology.agreed && !self.is_outdated(*to) && self.may_move_slots([*from, *to]) {
             let count = SLOTS_PER_MOVE.min(wanted.unsigned_abs()).min(spare.unsigned_abs());
             let slots = topology.slots(*from).map(|slots| slots.highest(count)).unwrap_or_default();
             self.change_owner(Step::Migrate { member: *from, to: *to, slots });

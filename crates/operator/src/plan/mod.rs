@@ -15,6 +15,7 @@
 //! The phases run in order of urgency. A phase that disturbs a shard claims it, and later phases leave it alone.
 
 mod balance;
+mod durability;
 mod failover;
 mod join;
 mod memory;
@@ -38,12 +39,13 @@ pub use verdict::{Finding, Reason, Verdict};
 use crate::member::MemberId;
 use crate::observe::Picture;
 use crate::record::Template;
-use crate::resource::{Mode, OnShardLoss, Spec};
+use crate::resource::{Durability, Mode, OnShardLoss, Spec};
 
 /// The part of a spec that the planner works towards.
 #[derive(Clone, Debug)]
 pub struct Goal {
     pub mode: Mode,
+    pub durability: Durability,
     pub shards: u16,
     pub replicas: u16,
     pub template: Template,
@@ -56,6 +58,7 @@ impl Goal {
             if spec.storage.enabled { OnShardLoss::Wait } else { OnShardLoss::ServeEmpty };
         Self {
             mode: spec.mode,
+            durability: spec.durability,
             shards: spec.shards,
             replicas: spec.replicas_per_shard,
             template: Template::of(spec),
@@ -96,6 +99,7 @@ pub fn plan(goal: &Goal, memory: &Memory, seen: &Picture) -> Plan {
         steps: Vec::new(),
         findings: Vec::new(),
         claimed: BTreeSet::new(),
+        keeps_members: BTreeSet::new(),
         changing_owners: topology.migrating,
         on_trial: None,
     };
@@ -105,6 +109,7 @@ pub fn plan(goal: &Goal, memory: &Memory, seen: &Picture) -> Plan {
         Mode::Sentinel => planner.restore_primary(),
     }
     planner.replace_members();
+    planner.review_rosters();
     planner.shrink();
     planner.create_members();
     planner.reconfigure();
@@ -130,6 +135,8 @@ struct Planner<'a> {
     findings: Vec<Finding>,
     /// The shards that this pass already disturbs.
     claimed: BTreeSet<u16>,
+    /// The shards whose roster must settle before another member leaves.
+    keeps_members: BTreeSet<u16>,
     /// Slots are changing hands. Two such changes at once would compete for the same epoch.
     changing_owners: bool,
     /// The one member that runs a template which no member has served with yet.

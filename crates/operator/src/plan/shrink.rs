@@ -32,7 +32,7 @@ impl Planner<'_> {
                 self.disturb(Step::Remove { member: id });
             } else if id.shard >= self.goal.shards {
                 self.remove_with_its_shard(id);
-            } else {
+            } else if !self.keeps_members.contains(&id.shard) {
                 self.remove_from_its_shard(id);
             }
         }
@@ -43,7 +43,11 @@ impl Planner<'_> {
         let lingered = |since: &u64| topology.seen.now >= since + LINGER_SECONDS;
         let unneeded = self.memory.drained_since.get(&id.shard).is_some_and(lingered)
             && topology.agreed
-            && !topology.migrating;
+            && !topology.migrating
+            && topology
+                .live
+                .values()
+                .all(|server| server.seat.as_ref().is_none_or(|seat| !seat.has_pledges));
         if unneeded || self.is_blank_in_unformed_cluster(id) {
             self.disturb(Step::Remove { member: id });
         }

@@ -26,9 +26,11 @@ pub enum Promotion {
     Takeover,
 }
 
-/// What a server or a Sentinel is told in Sentinel mode.
+/// What a server or a Sentinel is told, other than through the cluster's commands.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Order {
+    /// A primary takes a departed member off its shard's roster.
+    Unseat(Location),
     /// A server becomes the primary with the data that it has.
     Lead,
     Follow {
@@ -165,6 +167,7 @@ impl Step {
         match self {
             Self::Create { .. } => ("Create", format!("starting {name}")),
             Self::Tell { order, .. } => match order {
+                Order::Unseat(_) => ("Unseat", format!("telling {name} that a member has left")),
                 Order::Lead => ("Lead", format!("making {name} the primary")),
                 Order::Follow { primary } => {
                     ("Replicate", format!("making {name} a replica of {}", primary.name(cluster)))

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use super::{Goal, Memory, unsharded};
 use crate::member::{Member, MemberId, Process};
-use crate::observe::{Link, NodeId, Picture, Server};
+use crate::observe::{Link, NodeId, Picture, Seat, Server};
 use crate::resource::Mode;
 use crate::slots::{SLOT_COUNT, Slots};
 
@@ -208,7 +208,11 @@ impl<'a> Topology<'a> {
 
     pub fn is_synced_replica(&self, id: MemberId) -> bool {
         let primary = self.live_primary(id.shard).map(|primary| self.live[&primary].id);
-        let follows = |server: &&Server| server.link == Link::Up && server.me().follows == primary;
+        let follows = |server: &&Server| {
+            server.link == Link::Up
+                && server.me().follows == primary
+                && server.seat.as_ref().is_none_or(Seat::is_sound)
+        };
         primary.is_some() && self.live.get(&id).is_some_and(follows)
     }
 

@@ -9,7 +9,7 @@ use crate::resource::{Mode, ShardStatus};
 use crate::slots::Slots;
 
 /// A member that is away for less than this is taken to be restarting.
-const RESTART_ALLOWANCE: Duration = Duration::from_secs(30);
+pub(super) const RESTART_ALLOWANCE: Duration = Duration::from_secs(30);
 
 /// Why a cluster is not ready, the gravest first. The names are the conditions' reasons.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,6 +17,7 @@ pub enum Reason {
     InvalidSpec,
     DataLost,
     NoSafeReplica,
+    NoMajority,
     SlotsUnserved,
     StepFailed,
     MemberFailing,

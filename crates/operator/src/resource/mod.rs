@@ -73,7 +73,8 @@ pub struct Spec {
     /// How many replicas each shard has beside its primary.
     #[schemars(range(min = 0, max = MAX_REPLICAS_PER_SHARD))]
     pub replicas_per_shard: u16,
-    /// When a write is acknowledged: with `Async`, once the primary has it.
+    /// When a write is acknowledged: with `Async`, once the primary has it. With `Replicated`, once a majority of its
+    /// shard has it, so that no failover loses it. That needs a replica, and two to keep writing through a failure.
     pub durability: Durability,
     /// Each member's disk.
     pub storage: Storage,
@@ -139,6 +140,7 @@ pub enum Mode {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum Durability {
     Async,
+    Replicated,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Mode, Scalar, Spec};
+use super::{Durability, MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Mode, Scalar, Spec};
 use crate::config;
 
 pub const SERVER_CONTAINER: &str = "server";
@@ -130,6 +130,11 @@ impl Spec {
             quantity(&self.storage.size, "spec.storage.size")? > 0,
             "spec.storage.size",
             "must be more than 0",
+        )?;
+        require(
+            self.durability == Durability::Async || self.replicas_per_shard > 0,
+            "spec.durability",
+            "Replicated needs at least one replica per shard, and two are better",
         )?;
         check_spelling("spec.image", self.image.as_ref(), "-._/:@[]")?;
         check_reference("spec.storage.storageClassName", self.storage.storage_class_name.as_ref())?;

@@ -4,6 +4,7 @@ mod access;
 mod bad_input;
 mod cli;
 mod command_line;
+mod durability;
 mod harness;
 mod local;
 mod sentinel_mode;

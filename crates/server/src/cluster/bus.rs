@@ -12,7 +12,7 @@ use redoubt_engine::config::Config;
 use tracing::{debug, warn};
 
 use crate::background::{Background, Task};
-use crate::net::{self, Barrier, Dialer, Output, Socket, Tls};
+use crate::net::{self, Dialer, Hold, Output, Socket, Tls};
 use crate::replies::unless_full;
 
 /// The most that one link gives in a turn, which bounds how long an import keeps clients waiting.
@@ -241,7 +241,7 @@ impl Bus {
 
     pub fn send(&mut self, id: LinkId, mut bytes: Vec<u8>) {
         if let Some(link) = self.links.get_mut(&id) {
-            link.output.push(&mut bytes, 0, Barrier::default());
+            link.output.push(&mut bytes, 0, Hold::default());
             self.unflushed.insert(id);
         }
     }
@@ -282,7 +282,7 @@ impl Bus {
 
 impl Link {
     fn flush(&mut self) -> io::Result<()> {
-        while unless_full(self.output.write_to(&mut self.socket, Barrier::default()))? > 0 {}
+        while unless_full(self.output.write_to(&mut self.socket, Hold::default()))? > 0 {}
         Ok(())
     }
 }

@@ -12,6 +12,7 @@ use crate::node::Node;
 #[derive(Default)]
 pub(super) struct Applied {
     primary: Option<NodeId>,
+    shard: Option<NodeId>,
     health: Option<Health>,
     shard_slots: SlotSet,
     frozen: Option<SlotSet>,
@@ -55,6 +56,11 @@ impl Node {
         let primary = member.protocol.primary();
         let id = primary.map(|primary| primary.id);
         let has_changed = std::mem::replace(&mut member.applied.primary, id) != id;
+        let shard = member.protocol.myself().shard;
+        if member.applied.shard.replace(shard).is_some_and(|former| former != shard) && has_changed
+        {
+            self.durability.leave();
+        }
         let port_of = |node| member.protocol.port_of(node, cx.config.tls_replication);
         match (
             primary.map(|primary| (&primary.address.host, port_of(primary))),
@@ -66,7 +72,11 @@ impl Node {
                 let address = Address { host: host.clone(), port };
                 self.replicate(cx, address);
             }
-            (None, Some(_)) if member.protocol.myself().is_primary() => self.become_primary(cx),
+            (None, Some(_))
+                if member.protocol.myself().is_primary() && !self.replication.is_fetching() =>
+            {
+                self.become_primary(cx)
+            }
             (None, _) => {}
         }
         has_changed

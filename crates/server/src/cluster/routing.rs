@@ -65,7 +65,8 @@ impl Member {
         let is_plain = protocol.health().is_ok()
             && protocol.myself().slots.contains(routing.slot)
             && protocol.migrating().is_empty()
-            && protocol.frozen_slots().is_none();
+            && protocol.frozen_slots().is_none()
+            && !protocol.has_pledges();
         if !is_plain && self.route_with_care(cx, routing)? == Admission::Later {
             return Ok(Admission::Later);
         }
@@ -85,7 +86,9 @@ impl Member {
             is_tls: cx.client.peer.is_tls,
         };
         self.check_health(&cx.config, slot, demand)?;
-        if protocol.frozen_slots().is_some_and(|frozen| frozen.contains(slot)) {
+        if protocol.frozen_slots().is_some_and(|frozen| frozen.contains(slot))
+            || protocol.is_pledged_away(slot)
+        {
             return Ok(Admission::Later);
         }
         let name = routing.command.declared.name;

@@ -158,7 +158,7 @@ fn apply(
         member.configure(&cx.config, node.tls.as_ref());
     }
     let new = &cx.config;
-    let steps: [(&str, bool, Step); 8] = [
+    let steps: [(&str, bool, Step); 9] = [
         ("maxclients", new.maxclients > old.maxclients, check_client_limit),
         ("port", new.port != old.port, rebind),
         ("tls-port", new.tls_port != old.tls_port, rebind),
@@ -172,6 +172,7 @@ fn apply(
         ("oom-score-adj", true, |node, cx| {
             node.oom_score.follow(cx).context("Failed to set current oom_score_adj")
         }),
+        ("durability", new.durability != old.durability, |node, cx| node.check_durability(cx)),
         ("dir", new.dir != old.dir, change_directory),
         ("appendonly", new.appendonly != old.appendonly, switch_aof),
     ];

@@ -55,6 +55,7 @@ const SECTIONS: &[(&str, bool, Describe)] = &[
     ("Persistence", true, persistence),
     ("Stats", true, stats),
     ("Replication", true, |node, cx, section| node.replication.describe(cx, section)),
+    ("Durability", true, |node, cx, section| node.describe_durability(cx, section)),
     ("CPU", true, cpu),
     ("Modules", true, |_, _, _| {}),
     ("Commandstats", false, command_stats),

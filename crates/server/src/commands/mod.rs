@@ -29,6 +29,7 @@ pub fn new_table() -> CommandTable {
         &debug::GROUP,
         // After the group that declares DEBUG, to which it adds.
         &cluster::commands::debug::GROUP,
+        &crate::durability::GROUP,
         &info::GROUP,
         &migrate::GROUP,
         &persistence::GROUP,

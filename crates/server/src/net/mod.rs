@@ -14,7 +14,7 @@ pub use dial::{Dialed, Dialer};
 pub use input::{Input, InputPool};
 pub use listeners::{Listeners, bind_all};
 use mio::Token;
-pub use output::{Barrier, Output};
+pub use output::{Barrier, Hold, Output};
 use redoubt_engine::ClientId;
 use redoubt_resp::Parser;
 pub use socket::Socket;

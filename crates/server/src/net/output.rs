@@ -1,4 +1,4 @@
-//! Replies that could not be sent at once: the socket was full, or the disk is not there yet.
+//! Replies that could not be sent at once: the socket was full, or the disk or the replicas are not there yet.
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice, Write};
@@ -8,13 +8,28 @@ use redoubt_engine::config::OutputLimit;
 const JOIN_BELOW_BYTES: usize = 64 * 1024;
 const PARTS_PER_WRITE: usize = 16;
 
-/// A point in the server's writes. A reply that may show them is held until they are safe.
+/// A point in the AOF.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Barrier(pub u64);
 
+/// How far the server's writes must be safe before a reply that may show them goes out, or how far they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hold {
+    pub disk: Barrier,
+    /// One more than an offset that a majority of the shard holds, or 0 for no need of a majority.
+    pub majority: u64,
+}
+
+impl Hold {
+    #[inline]
+    pub fn is_met_by(self, passed: Hold) -> bool {
+        self.disk <= passed.disk && self.majority <= passed.majority
+    }
+}
+
 #[derive(Default)]
 pub struct Output {
-    chunks: VecDeque<(Barrier, Vec<u8>)>,
+    chunks: VecDeque<(Hold, Vec<u8>)>,
     /// How much of the first chunk has gone.
     sent: usize,
     len: usize,
@@ -32,14 +47,14 @@ impl Output {
     }
 
     /// Takes `bytes[sent..]`. `sent` must be zero unless the queue is empty.
-    pub fn push(&mut self, bytes: &mut Vec<u8>, sent: usize, barrier: Barrier) {
+    pub fn push(&mut self, bytes: &mut Vec<u8>, sent: usize, hold: Hold) {
         if sent == bytes.len() {
             return *bytes = Vec::new();
         }
         self.len += bytes.len() - sent;
         match self.chunks.back_mut() {
-            Some((last_barrier, last))
-                if *last_barrier == barrier && last.len() + bytes.len() < JOIN_BELOW_BYTES =>
+            Some((last_hold, last))
+                if *last_hold == hold && last.len() + bytes.len() < JOIN_BELOW_BYTES =>
             {
                 last.append(bytes);
             }
@@ -49,20 +64,25 @@ impl Output {
                     bytes.shrink_to_fit();
                 }
                 self.sent += sent;
-                self.chunks.push_back((barrier, std::mem::take(bytes)));
+                self.chunks.push_back((hold, std::mem::take(bytes)));
             }
         }
     }
 
-    /// Whether the next bytes wait for a barrier after `passed`.
-    pub fn is_held(&self, passed: Barrier) -> bool {
-        self.chunks.front().is_some_and(|(barrier, _)| *barrier > passed)
+    /// Whether the next bytes wait for a hold after `passed`.
+    pub fn is_held(&self, passed: Hold) -> bool {
+        self.chunks.front().is_some_and(|(hold, _)| !hold.is_met_by(passed))
+    }
+
+    /// Whether any of it waits for a majority beyond `passed`.
+    pub fn awaits_majority(&self, passed: Hold) -> bool {
+        self.chunks.iter().any(|(hold, _)| hold.majority > passed.majority)
     }
 
     /// Writes once, and returns how many bytes went.
-    pub fn write_to(&mut self, socket: &mut impl Write, passed: Barrier) -> io::Result<usize> {
+    pub fn write_to(&mut self, socket: &mut impl Write, passed: Hold) -> io::Result<usize> {
         let free =
-            self.chunks.iter().take(PARTS_PER_WRITE).take_while(|(barrier, _)| *barrier <= passed);
+            self.chunks.iter().take(PARTS_PER_WRITE).take_while(|(hold, _)| hold.is_met_by(passed));
         let mut parts: Vec<_> = free.map(|(_, bytes)| IoSlice::new(bytes)).collect();
         let Some(first) = parts.first_mut() else { return Ok(0) };
         first.advance(self.sent);

@@ -155,6 +155,7 @@ impl Node {
             );
         }
         if self.persistence.restored.replace(loading.restored).is_none() {
+            self.durability.restore(loading.replay.as_ref().and_then(|replay| replay.claim));
             process::tell_supervisor(&cx.config, "READY=1");
             info!("Ready to accept connections");
         }

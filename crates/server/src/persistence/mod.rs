@@ -105,7 +105,9 @@ impl Node {
             return Ok(());
         }
         self.drain_effects(cx);
+        self.note_claim(cx);
         self.close_aof(cx)?;
+        self.note_clean_exit(cx);
         if save.unwrap_or(!cx.config.save.is_empty()) { self.save_now(cx) } else { Ok(()) }
     }
 }

@@ -6,7 +6,8 @@ use std::net::SocketAddr;
 use redoubt_engine::command::prelude::*;
 use redoubt_engine::config::{Config, Setting};
 use redoubt_engine::{ClientKind, FromArg};
-use redoubt_replication::{Follower, HistoryId, Offset, Position, frames};
+use redoubt_replication::quorum::Claim;
+use redoubt_replication::{Follower, HistoryId, Offset, Position};
 use tracing::info;
 
 use super::replicas::{Phase, Replica};
@@ -49,7 +50,7 @@ pub static GROUP: Group = Group {
             on_node!(replconf),
         )
         .doc("[option value]...", "Used between a primary and its replicas."),
-        Command::hosted("psync", -3, ADMIN | NO_SCRIPT | NO_MULTI, on_node!(psync))
+        Command::hosted("psync", -3, ADMIN | NO_SCRIPT | NO_MULTI | STALE_OK, on_node!(psync))
             .doc("id offset [FAILOVER]", "Used by a replica to ask for the stream."),
         Command::hosted("sync", 1, ADMIN | NO_SCRIPT | NO_MULTI, on_node!(psync))
             .doc("", "Asks for a snapshot, and the stream after it."),
@@ -97,11 +98,13 @@ fn replconf(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
         let value = args.bytes()?;
         match option.as_str() {
             "ACK" => {
-                let on_disk =
-                    args.flag("FACK").then(|| args.peek().and_then(offset_from)).flatten();
-                acknowledge(node, cx, offset_from(value).unwrap_or_default(), on_disk);
+                let mut option = |name| args.flag(name).then(|| args.bytes().ok()).flatten();
+                let (on_disk, held) =
+                    (option("FACK").and_then(offset_from), option("HELD").and_then(Claim::parse));
+                acknowledge(node, cx, offset_from(value).unwrap_or_default(), on_disk, held);
                 return Ok(());
             }
+            "QUORUM" => return node.answer_member(cx, value),
             "GETACK" => {
                 if let Some(link) = node.replication.link_of(cx.client.id) {
                     link.owes_acknowledgement = true;
@@ -127,9 +130,7 @@ fn replconf(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
             ("IP-ADDRESS", _) => {
                 return Err(Error::new("REPLCONF ip-address is too long or is not a host name"));
             }
-            ("CAPA", b"eof") => announced.takes_end_mark = true,
-            ("CAPA", b"psync2") => announced.takes_new_id = true,
-            ("CAPA", name) => announced.takes_frames |= name == frames::CAPABILITY.as_bytes(),
+            ("CAPA", name) => announced.note_capability(name),
             ("RDB-ONLY", b"0" | b"1") => announced.snapshot_only = value == b"1",
             ("RDB-FILTER-ONLY", b"functions" | b"") => announced.functions_only = true,
             ("RDB-FILTER-ONLY", _) => {
@@ -152,13 +153,22 @@ fn replconf(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     Ok(())
 }
 
-fn acknowledge(node: &mut Node, cx: &mut Context, applied: Offset, on_disk: Option<Offset>) {
+fn acknowledge(
+    node: &mut Node,
+    cx: &mut Context,
+    applied: Offset,
+    on_disk: Option<Offset>,
+    held: Option<Claim>,
+) {
     let Some(replica) =
         node.replication.replicas.iter_mut().find(|replica| replica.client == cx.client.id)
     else {
         return;
     };
     replica.follower.acknowledge(applied, on_disk, cx.now());
+    if let Some((member, held)) = replica.follower.announced.member.zip(held) {
+        node.durability.quorum.acknowledged(member, held);
+    }
     if matches!(replica.phase, Phase::WaitingForAcknowledgement) {
         replica.phase = Phase::Streaming;
     }
@@ -181,7 +191,8 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
             offset: Offset(u64::try_from(next).ok()?.checked_sub(1)?),
         })
     });
-    if args.flag("FAILOVER") {
+    let hands_over = args.flag("FAILOVER");
+    if hands_over {
         if !node.replication.is_replica() || cx.config.cluster_enabled {
             return Err(Error::new("PSYNC FAILOVER can't be sent to a master."));
         }
@@ -193,13 +204,17 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     if node.replication.failover.is_some() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
     }
-    if node.replication.link_state().is_some_and(|state| state != LinkState::Streaming) {
-        return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
+    let mut announced =
+        node.replication.announcements.get(&cx.client.id).cloned().unwrap_or_default();
+    // A new primary fetches the last writes from whichever member has them.
+    let is_fetch =
+        announced.member.is_some_and(|member| node.durability.quorum.has_promised(member));
+    if !is_fetch {
+        if node.replication.link_state().is_some_and(|state| state != LinkState::Streaming) {
+            return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
+        }
+        node.check_may_be_copied()?;
     }
-    node.check_may_be_copied()?;
-    node.drain_effects(cx);
-    let replication = &mut node.replication;
-    let mut announced = replication.announcements.remove(&cx.client.id).unwrap_or_default();
     // `redis-cli --replica` asks for this. It could never be promoted, having no keys.
     if announced.functions_only && !announced.snapshot_only && asked.is_some() {
         return Err(Error::new("Filtered replica requires rdb-only"));
@@ -208,6 +223,12 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     announced
         .address
         .get_or_insert_with(|| peer.map_or("127.0.0.1".into(), |peer| peer.ip().to_string()));
+    if !is_fetch && !hands_over {
+        node.admit_replica(cx, &announced)?;
+    }
+    node.drain_effects(cx);
+    let replication = &mut node.replication;
+    replication.announcements.remove(&cx.client.id);
     let mut replica = Replica {
         client: cx.client.id,
         follower: Follower::new(announced, cx.now()),

@@ -4,6 +4,7 @@ use std::io::{self, Read};
 
 use redoubt_engine::{ClientId, Context};
 use redoubt_replication::Offset;
+use redoubt_replication::quorum::Claim;
 use redoubt_resp::encode_request;
 
 use super::Replication;
@@ -23,7 +24,7 @@ pub struct Link {
     /// A transaction counts only once all of it has arrived.
     open_transaction: Vec<u8>,
     acknowledged_at: i64,
-    acknowledged_on_disk: Option<Offset>,
+    acknowledged_as_kept: (Option<Offset>, Option<Claim>),
 }
 
 impl Link {
@@ -35,7 +36,7 @@ impl Link {
             spool: (spool.len() > 0).then_some(spool),
             open_transaction: Vec::new(),
             acknowledged_at: now,
-            acknowledged_on_disk: None,
+            acknowledged_as_kept: (None, None),
         }
     }
 
@@ -84,16 +85,17 @@ impl Link {
         &mut self,
         cx: &mut Context,
         applied: Offset,
-        on_disk: Option<Offset>,
+        kept @ (on_disk, held): (Option<Offset>, Option<Claim>),
     ) {
         let is_due = !(0..ACKNOWLEDGE_INTERVAL_MS).contains(&(cx.now() - self.acknowledged_at));
-        if !is_due && !self.owes_acknowledgement && on_disk == self.acknowledged_on_disk {
+        if !is_due && !self.owes_acknowledgement && kept == self.acknowledged_as_kept {
             return;
         }
-        (self.owes_acknowledgement, self.acknowledged_at, self.acknowledged_on_disk) =
-            (false, cx.now(), on_disk);
+        (self.owes_acknowledgement, self.acknowledged_at, self.acknowledged_as_kept) =
+            (false, cx.now(), kept);
         let mut words = vec!["REPLCONF".into(), "ACK".into(), applied.to_string()];
         words.extend(on_disk.into_iter().flat_map(|offset| ["FACK".into(), offset.to_string()]));
+        words.extend(held.into_iter().flat_map(|claim| ["HELD".into(), claim.to_string()]));
         if let Some(client) = cx.clients.notify(self.client) {
             encode_request(&mut client.reply.bytes, words);
         }

@@ -21,8 +21,8 @@ use redoubt_engine::{ClientId, Context, Effect, Error, Role};
 use redoubt_replication::{Announcement, History, HistoryId, Offset, Position};
 use redoubt_resp::encode_request;
 use replicas::Replica;
-pub use upstream::LinkState;
 use upstream::Upstream;
+pub use upstream::{LinkState, announced};
 use waits::Waiter;
 
 use crate::node::Node;
@@ -92,6 +92,20 @@ impl Replication {
     /// Whether the data is at a known place in a stream.
     pub fn has_history(&self) -> bool {
         self.history.position().is_some()
+    }
+
+    /// Makes the data's place in a stream known from now on, and returns it.
+    pub fn record(&mut self, cx: &mut Context) -> Position {
+        if !self.has_history() {
+            self.history.start_recording(HistoryId::random(&mut cx.random));
+            cx.effects.wanted |= self.records_effects();
+        }
+        Position { id: self.history.id(), offset: self.offset() }
+    }
+
+    /// What each replica has said of itself.
+    pub fn announcements(&self) -> impl Iterator<Item = (ClientId, &Announcement)> {
+        self.replicas.iter().map(|replica| (replica.client, &replica.follower.announced))
     }
 
     pub fn is_replica(&self) -> bool {
@@ -235,7 +249,8 @@ impl Node {
         // A cluster compares offsets to find the best copy, so there they never stop counting.
         let is_unused = ttl_ms > 0
             && now - replication.last_had_replicas_at > ttl_ms
-            && !cx.config.cluster_enabled;
+            && !cx.config.cluster_enabled
+            && self.durability.quorum.roster().is_none();
         if is_unused && replication.history.position().is_some() {
             replication.history.stop_recording(HistoryId::random(&mut cx.random));
         }

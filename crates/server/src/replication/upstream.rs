@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use redoubt_engine::config::Address;
+use redoubt_engine::config::{Address, Config};
 use redoubt_engine::{ClientKind, Context, Error};
 use redoubt_replication::{Credentials, History, HistoryId, Introduction};
 use tracing::{debug, info, warn};
@@ -40,6 +40,8 @@ pub(super) struct Upstream {
     pub down_since: Option<i64>,
     /// A person named this primary, and no sync with it has happened since.
     is_newly_chosen: bool,
+    /// This server has been made a primary, and first copies what a member has beyond its own data.
+    is_fetch: bool,
     /// The run of a primary that started empty, whose data this replica has taken.
     trusted_start: Option<HistoryId>,
     failures: u32,
@@ -63,6 +65,7 @@ impl Upstream {
             stream_database,
             down_since,
             is_newly_chosen,
+            is_fetch: false,
             trusted_start,
             failures,
             last_failure,
@@ -83,6 +86,18 @@ impl Upstream {
     }
 }
 
+/// The host, if one is configured, and the port at which the other members of the shard reach this server.
+pub fn announced(config: &Config) -> (Option<&String>, u16) {
+    let hosts = [
+        Some(&config.replica_announce_ip),
+        config.cluster_enabled.then_some(&config.cluster_announce_ip),
+    ];
+    let listening =
+        if config.tls_replication && config.tls_port != 0 { config.tls_port } else { config.port };
+    let port = Some(config.replica_announce_port).filter(|port| *port != 0).unwrap_or(listening);
+    (hosts.into_iter().flatten().find(|host| !host.is_empty()), port)
+}
+
 impl Replication {
     /// `None` on a primary.
     pub fn link_state(&self) -> Option<LinkState> {
@@ -96,6 +111,18 @@ impl Replication {
             Stage::Linked(link) if link.is_catching_up() => LinkState::Syncing,
             Stage::Linked(_) => LinkState::Streaming,
         })
+    }
+
+    pub fn is_fetching(&self) -> bool {
+        self.upstream.as_ref().is_some_and(|upstream| upstream.is_fetch)
+    }
+
+    /// Ends the rest after a failed attempt.
+    pub fn retry_now(&mut self) {
+        if let Some(Upstream { stage: Stage::Idle { retry_at }, failures, .. }) = &mut self.upstream
+        {
+            (*retry_at, *failures) = (0, 0);
+        }
     }
 
     pub fn primary_address(&self) -> Option<&Address> {
@@ -139,6 +166,13 @@ impl Node {
         }
     }
 
+    pub fn fetch_from(&mut self, cx: &mut Context, address: Address) {
+        self.replicate(cx, address);
+        cx.config.replicaof = None;
+        self.replication.upstream.iter_mut().for_each(|upstream| upstream.is_fetch = true);
+        self.update_status(cx);
+    }
+
     /// Stops following, and goes on from the data as it is. Former siblings can continue from here.
     pub fn become_primary(&mut self, cx: &mut Context) {
         self.drain_effects(cx);
@@ -162,6 +196,7 @@ impl Node {
     /// A person has named the primary again, so its data is taken whatever it looks like.
     pub(super) fn trust_primary(&mut self) {
         if let Some(upstream) = &mut self.replication.upstream {
+            upstream.is_fetch = false;
             upstream.is_newly_chosen = !matches!(upstream.stage, Stage::Linked(_));
         }
     }
@@ -195,7 +230,7 @@ impl Node {
                 if is_due
                     && !is_on_hold
                     && (!self.persistence.is_loading() || self.persistence.data_is_discarded)
-                    && self.may_copy_primary()
+                    && (self.replication.is_fetching() || self.may_copy_primary())
                 {
                     self.connect(cx);
                 }
@@ -211,7 +246,9 @@ impl Node {
                 warn!("The primary has sent nothing for repl-timeout seconds");
                 self.drop_link(cx);
             }
-            Stage::Linked(link) => link.acknowledge(cx, applied, on_disk),
+            Stage::Linked(link) => {
+                link.acknowledge(cx, applied, (on_disk, self.durability.quorum.acknowledgement()))
+            }
         }
         if cx.status.role != self.replication.role() {
             self.update_status(cx);
@@ -224,21 +261,18 @@ impl Node {
             return;
         };
         let config = &cx.config;
+        let (address, port) = announced(config);
         let introduction = Introduction {
             credentials: Credentials {
                 user: config.masteruser.clone(),
                 password: config.masterauth.clone(),
             },
-            address: Some(config.replica_announce_ip.clone()).filter(|address| !address.is_empty()),
-            port: Some(config.replica_announce_port).filter(|port| *port != 0).unwrap_or(
-                if config.tls_replication && config.tls_port != 0 {
-                    config.tls_port
-                } else {
-                    config.port
-                },
-            ),
+            address: address.cloned(),
+            port,
             position: history.best_known_position(),
             hands_over: failover.is_some(),
+            member: self.durability.quorum.id(),
+            is_bound: self.durability.quorum.is_bound(),
         };
         let mut import = Import::new(cx);
         let is_wary = config.replica_refuse_empty_primary
@@ -350,6 +384,15 @@ impl Server {
         let adopted = result.and_then(|Established { socket, spool, outcome }| {
             if matches!(outcome, Outcome::Continued(_)) && self.node.persistence.data_is_discarded {
                 return Err(io::Error::other("the data to continue from is gone"));
+            }
+            let history = match &outcome {
+                Outcome::Continued(id) => id.unwrap_or(self.node.replication.history.id()),
+                Outcome::Loaded(position, _) => position.id,
+            };
+            if !self.node.durability.quorum.may_copy(history)
+                && self.node.replication.failover.is_none()
+            {
+                return Err(io::Error::other("it has not been elected by this server's group"));
             }
             let client = self.add_connection(socket.into_socket()?, ClientKind::Primary)?;
             self.node.take_outcome(&mut self.cx, outcome);

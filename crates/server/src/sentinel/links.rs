@@ -8,7 +8,7 @@ use mio::{Registry, Token};
 use redoubt_sentinel::{LinkId, Sentinel};
 use tracing::debug;
 
-use crate::net::{self, Barrier, Dialer, Output, Socket};
+use crate::net::{self, Dialer, Hold, Output, Socket};
 use crate::replies::unless_full;
 
 const READ_BYTES: usize = 16 * 1024;
@@ -58,7 +58,7 @@ impl Links {
 
     pub fn send(&mut self, id: LinkId, mut bytes: Vec<u8>) {
         if let Some(link) = self.links.get_mut(&id) {
-            link.output.push(&mut bytes, 0, Barrier::default());
+            link.output.push(&mut bytes, 0, Hold::default());
             self.unflushed.insert(id);
         }
     }
@@ -113,7 +113,7 @@ impl Link {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        while unless_full(self.output.write_to(&mut self.socket, Barrier::default()))? > 0 {}
+        while unless_full(self.output.write_to(&mut self.socket, Hold::default()))? > 0 {}
         Ok(())
     }
 }

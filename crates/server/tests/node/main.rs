@@ -3,6 +3,7 @@
 mod access;
 mod check;
 mod configuration;
+mod durability;
 mod io_threads;
 mod memory;
 mod persistence;

@@ -103,8 +103,13 @@ impl List {
         self.0.as_pack().into_iter().for_each(|pack| pack.probe(step));
     }
 
+    #[inline]
+    pub(super) fn is_packed(&self) -> bool {
+        self.0.as_pack().is_some()
+    }
+
     pub fn encoding(&self) -> &'static str {
-        if self.0.as_pack().is_some() { "listpack" } else { "quicklist" }
+        if self.is_packed() { "listpack" } else { "quicklist" }
     }
 
     pub fn memory_bytes(&self) -> usize {

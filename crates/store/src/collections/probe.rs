@@ -33,6 +33,16 @@ impl<'a> Probe<'a> {
         Probe { collection, member, score, hash: 0 }
     }
 
+    /// The ends of a long list or a stream are hot already.
+    #[inline]
+    pub fn is_useful(&self) -> bool {
+        match self.collection {
+            Collection::List(list) => list.is_packed(),
+            Collection::Stream(_) | Collection::Bloom(_) => false,
+            _ => true,
+        }
+    }
+
     #[inline]
     pub fn take(&mut self, step: ProbeStep) {
         match self.collection {

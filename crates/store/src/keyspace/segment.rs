@@ -30,6 +30,19 @@ pub(super) struct Segment {
     prefix_bits: u8,
 }
 
+/// Keys of the usual lengths are compared as two overlapping words, without a call.
+#[inline(always)]
+fn is_same(a: &[u8], b: &[u8]) -> bool {
+    match a.len() {
+        len if len != b.len() => false,
+        8..=16 => a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk(),
+        17..=32 => {
+            a.first_chunk::<16>() == b.first_chunk() && a.last_chunk::<16>() == b.last_chunk()
+        }
+        _ => a == b,
+    }
+}
+
 impl Default for Segment {
     fn default() -> Segment {
         Segment::new(0, 0)
@@ -71,27 +84,30 @@ impl Segment {
 
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64) {
-        prefetch(self.buckets.as_ptr().wrapping_add(self.home(hash)));
+        // The next one too, since a full segment has moved about a tenth of its keys on.
+        let home = self.buckets.as_ptr().wrapping_add(self.home(hash));
+        prefetch(home);
+        prefetch(home.wrapping_add(1));
     }
 
     #[inline]
     pub fn prefetch_entry(&self, hash: u64) {
         let home = self.home(hash);
-        let Some(bucket) = self.buckets.get(home) else { return };
-        match bucket.matching(Tag::of(hash)).next() {
-            Some(place) => bucket.entry(place).prefetch(),
-            None if bucket.overflowed > 0 => prefetch(&self.buckets[self.after(home)]),
-            None => {}
+        let Some(mut bucket) = self.buckets.get(home) else { return };
+        if bucket.overflowed > 0 && bucket.matching(Tag::of(hash)).next().is_none() {
+            bucket = &self.buckets[self.after(home)];
         }
+        bucket.matching(Tag::of(hash)).for_each(|place| bucket.entry(place).prefetch());
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<Place> {
         let mut index = self.home(hash);
         for _ in 0..self.buckets.len() {
             let bucket = &self.buckets[index];
-            if let Some(place) =
-                bucket.matching(Tag::of(hash)).find(|&place| bucket.entry(place).key() == key)
+            if let Some(place) = bucket
+                .matching(Tag::of(hash))
+                .find(|&place| is_same(bucket.entry(place).key(), key))
             {
                 return Some(Place { bucket: index, place });
             }

@@ -116,7 +116,9 @@ impl Data {
             }
         };
         load.fill(&Template::new(self.fill), keys / self.weight)?;
-        load.fill(&Template::new(&format!("SCRIPT LOAD {SCRIPT}")), 1)?;
+        if self.setting == Setting::Plain {
+            ask(&load.server, &format!("SCRIPT LOAD {SCRIPT}"))?;
+        }
         Ok((load, replica))
     }
 }

@@ -57,6 +57,7 @@ impl Node {
             migrations: Migrations { running: self.moving.is_some(), failure: None },
             recovering: false,
             standing: None,
+            seat: None,
             stale_accounts: false,
             stale_certificate: false,
         }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use redoubt_cluster::{JobId, SlotSet};
 use redoubt_engine::command::{Registered, WRITE};
 use redoubt_engine::{ClientId, ClientKind, Context, Peer, Prepared};
+use redoubt_replication::Offset;
 use redoubt_resp::{Limits, Parsed, Parser, Request, Span};
 use redoubt_store::slot_of;
 
@@ -20,8 +21,9 @@ pub(super) struct Import {
     /// The start of a command whose end has not come.
     input: Vec<u8>,
     parser: Parser,
-    /// The point in the AOF that must be synced before the source is answered.
-    storing: Option<Barrier>,
+    /// The point in the AOF that must be synced, and the offset that a majority must hold if the shard needs one, before
+    /// the source is answered.
+    storing: Option<(Barrier, Offset)>,
 }
 
 impl Import {
@@ -97,7 +99,11 @@ impl Node {
         bytes: Vec<u8>,
     ) -> Result<(), String> {
         let is_paused = self.cluster.as_ref().is_some_and(|member| member.protocol.writes_paused());
-        if is_paused || self.replication.is_replica() || self.persistence.is_loading() {
+        if is_paused
+            || !cx.status.gate.admits() && !self.durability.is_leading()
+            || self.replication.is_replica()
+            || self.persistence.is_loading()
+        {
             return Err("The target is being failed over or reloaded".into());
         }
         let import = self.cluster.as_mut().and_then(|member| member.transfers.imports.remove(&job));
@@ -120,7 +126,7 @@ impl Node {
         if let Some(import) =
             self.cluster.as_mut().and_then(|member| member.transfers.imports.get_mut(&job))
         {
-            import.storing = Some(self.persistence.aof.logged());
+            import.storing = Some((self.persistence.aof.logged(), self.replication.offset()));
             self.persistence.aof.request_sync();
         }
     }
@@ -129,7 +135,12 @@ impl Node {
     pub(super) fn finish_storing(&mut self, cx: &Context) {
         let (Some(member), aof) = (&mut self.cluster, &mut self.persistence.aof) else { return };
         for (&job, import) in &mut member.transfers.imports {
-            let Some(needed) = import.storing else { continue };
+            let Some((needed, offset)) = import.storing else { continue };
+            if self.durability.quorum.roster().is_some()
+                && self.durability.quorum.committed() < Some(offset)
+            {
+                continue;
+            }
             if let Some(problem) = aof.failure() {
                 member
                     .protocol

@@ -43,7 +43,11 @@ impl Node {
         let Some(member) = &mut self.cluster else { return false };
         member.protocol.note_empty_slots(|slot| cx.db.raw().slot_len(slot) == 0);
         let slots = member.protocol.slots_to_drop();
-        if slots.is_empty() || cx.paused().is_some() || self.persistence.is_loading() {
+        if slots.is_empty()
+            || cx.paused().is_some()
+            || !cx.status.gate.admits()
+            || self.persistence.is_loading()
+        {
             return false;
         }
         if !delete_keys(cx, slots, KEYS_PER_SLICE) {

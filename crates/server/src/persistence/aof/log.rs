@@ -1,6 +1,7 @@
 //! The open end of the AOF: effects are buffered during a turn, written before its replies, and
 //! synced on another thread.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use redoubt_engine::Effect;
 use redoubt_engine::config::Fsync;
 use redoubt_replication::Offset;
+use redoubt_replication::quorum::Claim;
 use tracing::{info, warn};
 
 use super::syncer::Syncer;
@@ -45,6 +47,9 @@ pub struct Log {
     pub sync_is_wanted: bool,
     /// The Unix time in the file's last note of it.
     pub stamped_at: Option<i64>,
+    /// The file's last note of a claim, and those that are not yet kept, each with where it ends.
+    claimed: Option<Claim>,
+    claims: VecDeque<(u64, Claim)>,
     syncer: Syncer<Mark>,
     sync_started_at: i64,
     failed_at: i64,
@@ -63,6 +68,8 @@ impl Log {
             failure: None,
             sync_is_wanted: false,
             stamped_at: None,
+            claimed: None,
+            claims: VecDeque::new(),
             syncer: Syncer::start(background),
             sync_started_at: 0,
             failed_at: 0,
@@ -80,6 +87,22 @@ impl Log {
 
     pub fn append_note(&mut self, note: &str) {
         _ = write!(self.buffer, "#{note}\r\n");
+    }
+
+    pub fn append_claim(&mut self, claim: Claim) {
+        if self.claimed.replace(claim) != Some(claim) {
+            _ = write!(self.buffer, "#{}{claim}\r\n", super::replay::CLAIM_NOTE);
+            self.claims.push_back((self.appended_bytes(), claim));
+        }
+    }
+
+    /// The latest claim that has been written, or synced.
+    pub fn kept_claim(&mut self, needs_sync: bool) -> Option<Claim> {
+        let kept = if needs_sync { self.synced.bytes } else { self.written.bytes };
+        while self.claims.get(1).is_some_and(|(end, _)| *end <= kept) {
+            self.claims.pop_front();
+        }
+        self.claims.front().filter(|(end, _)| *end <= kept).map(|(_, claim)| *claim)
     }
 
     pub fn appended_bytes(&self) -> u64 {
@@ -102,7 +125,7 @@ impl Log {
     /// is synced, or a power loss could keep later writes and lose earlier ones.
     pub fn switch_to(&mut self, file: File) {
         self.next_file = Some(file);
-        (self.selected, self.stamped_at) = (None, None);
+        (self.selected, self.stamped_at, self.claimed) = (None, None, None);
         self.sync_is_wanted = true;
     }
 

@@ -13,6 +13,7 @@ use log::{Failure, Log};
 use redoubt_engine::config::{Config, Fsync};
 use redoubt_engine::{Context, Effect};
 use redoubt_replication::Offset;
+use redoubt_replication::quorum::Claim;
 pub use replay::{Replay, cut};
 use rewrite::Rewrite;
 
@@ -83,6 +84,16 @@ impl Aof {
         {
             log.append_note(&format!("TS:{unix_seconds}"));
         }
+    }
+
+    /// Notes how far the effects so far take this member, for its shard to know after a restart.
+    pub fn note_claim(&mut self, claim: Claim) {
+        self.log.iter_mut().for_each(|log| log.append_claim(claim));
+    }
+
+    /// The latest such note that a restart would find, or with `needs_sync` a start after a power loss.
+    pub fn kept_claim(&mut self, needs_sync: bool) -> Option<Claim> {
+        self.log.as_mut()?.kept_claim(needs_sync).filter(|_| self.is_current)
     }
 
     pub fn is_logging(&self) -> bool {

@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail};
 use redoubt_engine::{ClientId, ClientKind, Context, Error, Host, Peer};
 use redoubt_formats::aof::{Ending, LogReader, Record, logged_len};
+use redoubt_replication::quorum::Claim;
 use redoubt_replication::{HistoryId, Offset, Position};
 use tracing::warn;
 
@@ -20,6 +21,7 @@ use crate::persistence::{Counted, Draft};
 
 const SLICE_NANOS: u64 = 5_000_000;
 const RESUME_NOTE: &str = "REDOUBT-RESUME";
+pub(super) const CLAIM_NOTE: &str = "REDOUBT-CLAIM ";
 
 /// The note that a clean shutdown leaves. It counts only as the last thing in the AOF.
 pub fn resume_note((Position { id, offset }, database): (Position, usize)) -> String {
@@ -53,6 +55,7 @@ pub struct Replay {
     loaded_bytes: Arc<AtomicU64>,
     pub total_bytes: u64,
     pub resume_point: Option<(Position, usize)>,
+    pub claim: Option<Claim>,
 }
 
 impl Replay {
@@ -66,7 +69,15 @@ impl Replay {
         let sources = sources.collect::<Result<VecDeque<_>>>()?;
         let total_bytes = sources.iter().map(|source| source.len).sum();
         let client = cx.connect(ClientKind::Replay, Peer::default());
-        Ok(Replay { sources, reader: None, client, loaded_bytes, total_bytes, resume_point: None })
+        Ok(Replay {
+            sources,
+            reader: None,
+            client,
+            loaded_bytes,
+            total_bytes,
+            resume_point: None,
+            claim: None,
+        })
     }
 
     /// The first file, if it starts with an RDB. Call `skip_base` when that has been read.
@@ -106,6 +117,10 @@ impl Replay {
             let offset = reader.offset();
             match reader.read().context("Bad file format reading the append only file")? {
                 Record::Note(note) => {
+                    self.claim = note
+                        .strip_prefix(CLAIM_NOTE.as_bytes())
+                        .and_then(Claim::parse)
+                        .or(self.claim);
                     let point = parse_resume_note(note);
                     self.resume_point =
                         point.filter(|(_, database)| *database < cx.db.keyspace.databases().len());

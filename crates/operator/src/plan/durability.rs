@@ -1,0 +1,83 @@
+//! `durability: Replicated`: keeps each shard's roster true, and says when the promise holds.
+
+use super::verdict::RESTART_ALLOWANCE;
+use super::{Order, Planner, Reason, Step};
+use crate::member::{Location, MemberId, Process};
+use crate::observe::Seat;
+use crate::resource::Durability;
+
+impl Planner<'_> {
+    pub(super) fn review_rosters(&mut self) {
+        let topology = self.topology;
+        for primary in topology
+            .shards
+            .range(..self.goal.shards)
+            .filter_map(|(shard, _)| topology.live_primary(*shard))
+        {
+            let name = self.name(primary);
+            match (&topology.live[&primary].seat, self.goal.durability) {
+                (None, Durability::Async) => {}
+                (Some(seat), Durability::Replicated) => self.review_roster(primary, seat),
+                (None, _) => self
+                    .find(Reason::Converging, format!("{name} does not yet wait for its replicas")),
+                (Some(_), _) => {
+                    // Its replicas must stay until they have agreed to that.
+                    self.find(
+                        Reason::Converging,
+                        format!("{name} has yet to stop waiting for its replicas"),
+                    );
+                    self.keeps_members.insert(primary.shard);
+                }
+            }
+        }
+    }
+
+    fn review_roster(&mut self, primary: MemberId, seat: &Seat) {
+        let (topology, name) = (self.topology, self.name(primary));
+        let members = &topology.shards[&primary.shard].members;
+        let is_present = |at: &Location| {
+            let stays = |id: &&MemberId| {
+                self.wants(**id) || topology.member(**id).process != Process::Absent
+            };
+            members.iter().filter(stays).map(|id| topology.member(*id)).any(|member| {
+                member.address.is_some_and(|address| {
+                    address.port() == at.port && address.ip().to_string() == at.host
+                }) || member.location().as_ref() == Some(at)
+            })
+        };
+        let departed = seat.roster.iter().find(|at| !is_present(at)).cloned();
+        let is_overdue = members
+            .iter()
+            .any(|id| self.memory.silent_for(*id, topology.seen.now) >= RESTART_ALLOWANCE);
+        match &*seat.state {
+            "serving" if departed.is_none() => return,
+            "serving" if seat.roster.len() > 2 => {
+                self.steps.extend(departed.map(|at| Step::Tell { member: primary, order: Order::Unseat(at) }));
+            }
+            "no-witnesses" => self.find(
+                Reason::NoMajority,
+                format!(
+                    "most members of the shard of {name} restarted with less than they had acknowledged; \
+                     run DURABILITY OVERRIDE there to go on from the best copy"
+                ),
+            ),
+            "electing" | "no-majority" if is_overdue => self.find(
+                Reason::NoMajority,
+                format!(
+                    "{name} refuses clients until a majority of its shard is back; \
+                     DURABILITY OVERRIDE there gives up the others, and any writes that only they have"
+                ),
+            ),
+            _ => self.find(Reason::Converging, format!("{name} waits for its shard to agree")),
+        }
+        self.keeps_members.insert(primary.shard);
+    }
+
+    /// A move would wait on a member that is away, and so hold up the slots' clients.
+    pub(super) fn may_move_slots(&self, primaries: [MemberId; 2]) -> bool {
+        primaries.iter().all(|id| match &self.topology.live[id].seat {
+            Some(seat) => seat.is_sound() && !seat.has_pledges && self.topology.is_whole(id.shard),
+            None => self.goal.durability == Durability::Async,
+        })
+    }
+}

@@ -1,0 +1,334 @@
+//! Leading a term: heartbeats, what a majority holds, and changes to the roster.
+
+use super::messages::{Answer, Ask};
+use super::{
+    Address, Claim, Flaw, HEARTBEAT_MS, LEASE_MS, MemberId, Millis, Quorum, Reply, Request, Role,
+    Roster, Seat, TRUSTED_LEASE_MS, URGENT_MS,
+};
+use crate::{Offset, Position};
+
+pub(super) struct Leadership {
+    pub start: Position,
+    /// The new members must hold the stream up to here before the former ones are let go.
+    changed_at: Offset,
+    /// The stream's end at the last two heartbeats. A newcomer that holds the earlier one keeps up.
+    recent: [Offset; 2],
+    marked_at: Millis,
+}
+
+impl Quorum {
+    pub(super) fn found_group(&mut self) {
+        let group =
+            self.stored.roster.as_ref().map_or_else(|| self.random.u64(..), |roster| roster.group);
+        let version = self.stored.roster.as_ref().map(|roster| roster.version).unwrap_or_default();
+        self.promise(version.0);
+        self.set_roster(Roster {
+            group,
+            version,
+            members: vec![self.own_seat()],
+            former: vec![],
+            pledges: vec![],
+        });
+        self.stand(0);
+    }
+
+    fn own_seat(&self) -> Seat {
+        Seat { id: self.id(), address: self.address.clone() }
+    }
+
+    pub(super) fn lead(&mut self, start: Position, is_overridden: bool) {
+        let (term, me) = (self.stored.promised, self.own_seat());
+        let Some(mut roster) = self.stored.roster.clone() else { return };
+        if is_overridden {
+            (roster.members, roster.former) = (vec![me], vec![]);
+        }
+        self.set_roster(Roster { version: (term, 0), ..roster });
+        let offset = start.offset;
+        self.role = Role::Leading(Leadership {
+            start,
+            changed_at: offset,
+            recent: [offset; 2],
+            marked_at: self.now,
+        });
+        self.claim = Claim { term, offset };
+        self.recovered_at = Some(self.claim);
+        for peer in self.peers.values_mut() {
+            (peer.asked_at, peer.is_awaited, peer.version, peer.leased_at) =
+                (None, false, None, None);
+        }
+        self.review_leadership();
+    }
+
+    /// Ends this server's term or its attempt at one, and frees the others of their leases.
+    pub(super) fn step_down(&mut self) {
+        if let (Role::Leading(_), Some(roster)) = (&self.role, &self.stored.roster) {
+            let release = |id: &MemberId| Request {
+                to: *id,
+                group: roster.group,
+                term: self.stored.promised,
+                ask: Ask::Release,
+            };
+            self.requests
+                .extend(self.peers.iter().map(|(id, peer)| (peer.address.clone(), release(id))));
+        }
+        if !matches!(self.role, Role::Following(_)) {
+            self.role = Role::Following(None);
+        }
+        self.peers.clear();
+    }
+
+    pub(super) fn hear_as_leader(&mut self, reply: Reply) {
+        let (term, Some(peer)) = (self.stored.promised, self.peers.get_mut(&reply.from)) else {
+            return;
+        };
+        match reply.answer {
+            Answer::Follows { version, leased_at, held } if version.0 == term => {
+                (peer.version, peer.leased_at) =
+                    (peer.version.max(Some(version)), peer.leased_at.max(leased_at));
+                self.acknowledged(reply.from, held);
+            }
+            Answer::Refusal { promised } if promised > term => self.stand_above(promised),
+            _ => {}
+        }
+    }
+
+    /// Takes what [`Self::acknowledgement`] gave on that member.
+    pub fn acknowledged(&mut self, id: MemberId, held: Claim) {
+        if let Some(peer) = self.peers.get_mut(&id).filter(|_| held.term == self.stored.promised) {
+            peer.held = peer.held.max(held);
+        }
+    }
+
+    pub fn is_leading(&self) -> bool {
+        matches!(self.role, Role::Leading(_))
+    }
+
+    /// Whether that server has heard of this term, and so can be given the stream.
+    pub fn is_followed_by(&self, id: MemberId) -> bool {
+        matches!(self.role, Role::Leading(_))
+            && self.peers.get(&id).is_some_and(|peer| peer.version.is_some())
+    }
+
+    fn held_by(&self, id: MemberId) -> Option<Offset> {
+        let held = if id == self.id() { self.held } else { self.peers.get(&id)?.held };
+        (held.term == self.stored.promised).then_some(held.offset)
+    }
+
+    pub(super) fn majority_offset(&self) -> Option<Offset> {
+        let roster = self.roster().filter(|_| matches!(self.role, Role::Leading(_)))?;
+        let reached = roster.reached(|id| self.held_by(id));
+        if self.has_flaw(Flaw::AnswersAlone) {
+            reached.and(Some(self.claim.offset))
+        } else {
+            reached
+        }
+    }
+
+    pub(super) fn lease_end(&self) -> Option<Millis> {
+        let leased_at =
+            |id| if id == self.id() { Some(self.now) } else { self.peers.get(&id)?.leased_at };
+        Some(self.roster()?.reached(leased_at)? + TRUSTED_LEASE_MS)
+    }
+
+    /// A majority has saved the roster as it is now.
+    pub fn is_roster_settled(&self) -> bool {
+        let Some(roster) = self.roster().filter(|_| matches!(self.role, Role::Leading(_))) else {
+            return false;
+        };
+        let has_it = |id| match self.peers.get(&id) {
+            Some(peer) => peer.version == Some(roster.version),
+            None => id == self.id() && !self.needs_storing,
+        };
+        roster.reached(|id| has_it(id).then_some(())).is_some()
+    }
+
+    fn edit_roster(&mut self, edit: impl FnOnce(&mut Roster)) {
+        let (Role::Leading(leadership), Some(roster)) = (&mut self.role, &mut self.stored.roster)
+        else {
+            return;
+        };
+        let former = roster.former.clone();
+        edit(roster);
+        if roster.former != former {
+            leadership.changed_at = self.claim.offset;
+        }
+        (roster.version.1, self.needs_storing) = (roster.version.1 + 1, true);
+        self.peers
+            .values_mut()
+            .filter(|peer| !peer.is_awaited)
+            .for_each(|peer| peer.asked_at = None);
+    }
+
+    /// Does nothing unless this server leads.
+    pub fn set_pledges(&mut self, pledges: Vec<String>) {
+        self.edit_roster(|roster| roster.pledges = pledges);
+    }
+
+    /// DURABILITY REMOVE.
+    pub fn remove(&mut self, address: &Address) -> Result<(), &'static str> {
+        let roster = self
+            .roster()
+            .filter(|_| self.committed().is_some())
+            .ok_or("Only a primary that has its majority can remove a member")?;
+        let seat = roster
+            .members
+            .iter()
+            .find(|seat| seat.address == *address)
+            .ok_or("No member has that address")?;
+        match seat.id {
+            id if id == self.id() => Err("A primary cannot remove itself"),
+            _ if roster.members.len() <= 2 => {
+                Err("A shard needs two members; set durability to async instead")
+            }
+            _ if !roster.former.is_empty() => Err("Another change of members is under way"),
+            id => {
+                self.change_members(|members| members.retain(|seat| seat.id != id));
+                // Its last answer must not seat it again. A new one does.
+                self.peers.entry(id).and_modify(|peer| peer.leased_at = None);
+                Ok(())
+            }
+        }
+    }
+
+    fn change_members(&mut self, change: impl FnOnce(&mut Vec<Seat>)) {
+        self.edit_roster(|roster| {
+            roster.former = roster.members.clone();
+            change(&mut roster.members);
+        });
+    }
+
+    pub(super) fn review_leadership(&mut self) {
+        let (Role::Leading(leadership), Some(position)) = (&mut self.role, self.situation.position)
+        else {
+            return;
+        };
+        if position.id != leadership.start.id {
+            return self.stand(0);
+        }
+        if self.now - leadership.marked_at >= HEARTBEAT_MS {
+            (leadership.recent, leadership.marked_at) =
+                ([leadership.recent[1], position.offset], self.now);
+        }
+        let (start, changed_at, keeps_up_from) =
+            (leadership.start, leadership.changed_at, leadership.recent[0]);
+        self.review_addresses();
+        self.review_members(changed_at, keeps_up_from);
+        let Some(roster) = self.roster().cloned() else { return };
+        let interval = if self.obstacle().is_some() { URGENT_MS } else { HEARTBEAT_MS };
+        let (offset, sent_at) = (position.offset, self.now);
+        self.ask_peers(
+            interval,
+            |_, _| true,
+            || Ask::Lead { roster: roster.clone(), start, offset, sent_at },
+        );
+    }
+
+    fn review_addresses(&mut self) {
+        let address_of = |id| {
+            if id == self.id() {
+                Some(&self.address)
+            } else {
+                self.peers.get(&id).map(|peer| &peer.address)
+            }
+        };
+        let has_moved = |seat: &Seat| {
+            let address = address_of(seat.id)
+                .filter(|address| address.port != 0 && **address != seat.address)?;
+            Some(Seat { id: seat.id, address: address.clone() })
+        };
+        if let Some(moved) = self.roster().and_then(|roster| roster.seats().find_map(has_moved)) {
+            self.edit_roster(|roster| {
+                let seats = roster.members.iter_mut().chain(&mut roster.former);
+                seats.filter(|seat| seat.id == moved.id).for_each(|seat| *seat = moved.clone());
+            });
+        }
+    }
+
+    fn review_members(&mut self, changed_at: Offset, keeps_up_from: Offset) {
+        let Some(roster) = self.roster() else { return };
+        let is_seated = |id: MemberId| roster.members.iter().any(|seat| seat.id == id);
+        let is_settled = self.is_roster_settled();
+        if self.has_flaw(Flaw::DropsSilentMembers) {
+            let (me, now) = (self.id(), self.now);
+            let is_silent = |id| {
+                id != me
+                    && self
+                        .peers
+                        .get(&id)
+                        .and_then(|peer| peer.leased_at)
+                        .is_some_and(|at| now - at > LEASE_MS)
+            };
+            if let Some(id) = roster
+                .members
+                .iter()
+                .map(|seat| seat.id)
+                .find(|id| is_silent(*id))
+                .filter(|_| roster.members.len() > 2)
+            {
+                self.peers.remove(&id);
+                return self.edit_roster(|roster| {
+                    (_, roster.former) = (roster.members.retain(|seat| seat.id != id), vec![])
+                });
+            }
+        }
+        if !roster.former.is_empty() && is_settled && self.majority_offset() >= Some(changed_at) {
+            return self.edit_roster(|roster| roster.former.clear());
+        }
+        if !self.situation.is_wanted
+            && roster.former.is_empty()
+            && roster.pledges.is_empty()
+            && is_settled
+        {
+            return self.change_members(Vec::clear);
+        }
+        let others =
+            self.peers.iter().map(|(id, peer)| Seat { id: *id, address: peer.address.clone() });
+        let is_fit = |seat: &Seat| {
+            !is_seated(seat.id)
+                && self.held_by(seat.id) >= Some(keeps_up_from)
+                && self.is_present(seat.id)
+        };
+        let newcomer = [self.own_seat()].into_iter().chain(others).find(is_fit);
+        let Some(newcomer) = newcomer.filter(|_| !roster.members.is_empty()) else { return };
+        let replaced = roster
+            .members
+            .iter()
+            .find(|seat| seat.address == newcomer.address && seat.id != self.id());
+        match replaced.map(|seat| seat.id) {
+            // Two members have no majority without both. The newcomer's address shows that the other is gone for good.
+            Some(gone) if roster.seats().all(|seat| [gone, self.id()].contains(&seat.id)) => {
+                let me = self.own_seat();
+                self.edit_roster(|roster| {
+                    (roster.members, roster.former) = (vec![me.clone(), newcomer], vec![me])
+                });
+            }
+            gone if roster.former.is_empty() && is_settled => self.change_members(|members| {
+                members.retain(|seat| Some(seat.id) != gone);
+                members.push(newcomer);
+            }),
+            _ => {}
+        }
+    }
+
+    fn is_present(&self, id: MemberId) -> bool {
+        id == self.id()
+            || self
+                .peers
+                .get(&id)
+                .and_then(|peer| peer.leased_at)
+                .is_some_and(|at| self.now - at < LEASE_MS)
+    }
+
+    /// Tells the members that are still bound, so that they copy from this primary again.
+    pub(super) fn spread_dissolution(&mut self) {
+        let was_idle =
+            matches!(std::mem::replace(&mut self.role, Role::Following(None)), Role::Following(_));
+        let Some(roster) = self.stored.roster.clone() else { return self.peers.clear() };
+        if !was_idle {
+            self.peers.values_mut().for_each(|peer| {
+                (peer.asked_at, peer.is_awaited, peer.is_bound) = (None, false, true)
+            });
+        }
+        self.ask_peers(HEARTBEAT_MS, |_, peer| peer.is_bound, || Ask::Dissolve(roster.clone()));
+    }
+}

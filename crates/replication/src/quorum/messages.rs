@@ -1,0 +1,62 @@
+//! What a primary asks of the other members, and what they answer.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Claim, MemberId, Millis, Roster, Term};
+use crate::{Offset, Position};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    /// Another server may have its address by now.
+    pub(super) to: MemberId,
+    pub(super) group: u64,
+    pub(super) term: Term,
+    pub(super) ask: Ask,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Ask {
+    /// Acknowledge no earlier term from now on, and say what you have.
+    Prepare,
+    /// The heartbeat of a term that has been won.
+    Lead { roster: Roster, start: Position, offset: Offset, sent_at: Millis },
+    /// The leader has stepped down, and needs its lease no longer.
+    Release,
+    /// The group has gone back to asynchronous replication.
+    Dissolve(Roster),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply {
+    /// The member that the request was for.
+    pub(super) from: MemberId,
+    pub(super) answer: Answer,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Answer {
+    Promise {
+        term: Term,
+        roster: Roster,
+        holding: Holding,
+    },
+    Follows {
+        version: (Term, u64),
+        leased_at: Option<Millis>,
+        held: Claim,
+    },
+    /// It has promised this term instead, or has granted a lease to another.
+    Refusal {
+        promised: Term,
+    },
+    /// It is another server, or of another group, or has nothing to say.
+    Nothing,
+}
+
+/// A member's data, as it tells a candidate.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Holding {
+    pub claim: Claim,
+    pub position: Position,
+    pub is_witness: bool,
+}

@@ -1,0 +1,146 @@
+//! `durability replicated` on servers whose roles are set by hand.
+
+use std::fs;
+
+use libc::{SIGCONT, SIGSTOP};
+
+use crate::support::{Server, eventually};
+
+const DURABLE: &str = "--durability replicated --appendonly yes";
+
+fn follow(replica: &Server, primary: &Server) {
+    let _: String = replica.client().ask(&format!("REPLICAOF 127.0.0.1 {}", primary.port.number));
+}
+
+fn await_roster(primary: &Server, size: usize) {
+    eventually("the roster was whole", || {
+        let mut client = primary.client();
+        client.info("durability") == "replicated"
+            && client.info("durability_state") == "serving"
+            && client.info("durability_members").split(',').count() == size
+    });
+}
+
+fn group<const N: usize>(arguments: &str) -> [Server; N] {
+    let servers: [Server; N] = std::array::from_fn(|_| Server::start(arguments));
+    servers[1..].iter().for_each(|replica| follow(replica, &servers[0]));
+    await_roster(&servers[0], N);
+    servers[1..]
+        .iter()
+        .for_each(|replica| replica.client().await_info("durability_state", "member"));
+    servers
+}
+
+#[test]
+fn a_server_with_no_replica_refuses_and_says_why() {
+    let server = Server::start(DURABLE);
+    assert!(server.client().error("SET key value").contains("needs a replica"));
+    server.client().run("CONFIG SET durability async");
+    server.client().run("SET key value");
+}
+
+#[test]
+fn without_a_majority_no_write_is_acknowledged_and_nothing_shows_it() {
+    let [primary, replica] = group(DURABLE);
+    primary.client().run("SET key kept");
+    replica.signal(SIGSTOP);
+    for command in ["SET key unsure", "GET key", "EVAL return(redis.call('GET','key')) 0"] {
+        let error = primary.client().try_ask::<String>(command).unwrap_err();
+        assert!(error.is_io_error() || error.code() == Some("TRYAGAIN"), "{command}: {error}");
+    }
+    assert_eq!(primary.client().info("durability_state"), "no-majority");
+    replica.signal(SIGCONT);
+    await_roster(&primary, 2);
+    primary.client().run("SET key later");
+}
+
+#[test]
+fn a_stale_replica_that_is_promoted_first_fetches_what_it_lacks() {
+    let [mut primary, mut stale, current] = group(DURABLE);
+    stale.kill();
+    primary.client().run("SET key acknowledged");
+    primary.kill();
+    stale.run();
+    follow(&current, &stale);
+    stale.client().await_info("durability_state", "serving");
+    assert_eq!(stale.client().ask::<String>("GET key"), "acknowledged");
+}
+
+#[test]
+fn members_that_all_crash_come_back_as_witnesses_of_their_aofs() {
+    let mut servers: [Server; 3] = group(DURABLE);
+    servers[0].client().run("SET key acknowledged");
+    servers.iter_mut().for_each(Server::kill);
+    servers[1..].iter_mut().for_each(Server::run);
+    follow(&servers[2], &servers[1]);
+    servers[1].client().await_info("durability_state", "serving");
+    assert_eq!(servers[1].client().ask::<String>("GET key"), "acknowledged");
+}
+
+#[test]
+fn after_a_power_loss_of_all_a_person_must_say_to_go_on() {
+    let mut servers: [Server; 2] = group(DURABLE);
+    servers[0].client().run("SET key written");
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap();
+    servers.iter_mut().for_each(Server::kill);
+    for server in &mut servers {
+        let path = server.path("durability.json");
+        fs::write(
+            &path,
+            fs::read_to_string(&path).unwrap().replace(boot.trim(), "an earlier boot"),
+        )
+        .unwrap();
+        server.run();
+    }
+    follow(&servers[1], &servers[0]);
+    servers[0].client().await_info("durability_state", "no-witnesses");
+    assert!(servers[0].client().error("GET key").contains("DURABILITY OVERRIDE"));
+    servers[0].client().run("DURABILITY OVERRIDE");
+    await_roster(&servers[0], 2);
+    assert_eq!(servers[0].client().ask::<String>("GET key"), "written");
+}
+
+#[test]
+fn a_replica_does_not_copy_a_primary_that_has_lost_everything() {
+    let [mut primary, replica] = group(DURABLE);
+    primary.client().run("SET key kept");
+    primary.kill();
+    fs::remove_file(primary.path("durability.json")).unwrap();
+    fs::remove_dir_all(primary.path("appendonlydir")).unwrap();
+    primary.run();
+    assert!(primary.client().error("GET key").contains("needs a replica"));
+    assert_eq!(replica.client().ask::<String>("GET key"), "kept");
+
+    replica.client().run("REPLICAOF NO ONE");
+    follow(&primary, &replica);
+    await_roster(&replica, 2);
+    assert_eq!(replica.client().ask::<String>("GET key"), "kept");
+}
+
+#[test]
+fn a_replica_that_is_not_redoubt_is_refused() {
+    let [primary, _replica] = group(DURABLE);
+    let mut foreign = primary.client();
+    foreign.run("REPLCONF listening-port 6379");
+    assert!(foreign.error("PSYNC ? -1").contains("must be a Redoubt server"));
+}
+
+#[test]
+fn a_departed_member_can_be_removed_and_the_promise_can_end() {
+    let [primary, replica, mut departed] = group(DURABLE);
+    departed.kill();
+    primary.client().run(&format!("DURABILITY REMOVE 127.0.0.1 {}", departed.port.number));
+    await_roster(&primary, 2);
+    primary.client().run("CONFIG SET durability async");
+    replica.client().await_info("durability", "async");
+    replica.signal(SIGSTOP);
+    primary.client().run("SET key value");
+    replica.signal(SIGCONT);
+}
+
+#[test]
+fn a_damaged_state_file_stops_the_start() {
+    let mut server = Server::prepare(DURABLE);
+    fs::write(server.path("durability.json"), "{").unwrap();
+    assert!(server.refusal().contains("durability.json is damaged"));
+}
