@@ -7,6 +7,7 @@ mod cluster;
 mod compat;
 mod differ;
 mod dist;
+mod durability;
 mod e2e;
 mod fuzz;
 mod interop;
@@ -34,6 +35,8 @@ enum Task {
     Interop(interop::Options),
     /// Run redis-cli --cluster, and clusters that mix Redoubt with Redis and Valkey
     Cluster(cluster::Options),
+    /// Check that clients' histories are linearizable under partitions, kills and pauses
+    Durability(durability::Options),
     /// Fuzz the parsers and the commands
     Fuzz(fuzz::Options),
     /// Build a release archive in target/dist
@@ -53,6 +56,7 @@ fn main() -> anyhow::Result<()> {
         Task::Clients(options) => clients::run(&options),
         Task::Interop(options) => interop::run(&options),
         Task::Cluster(options) => cluster::run(&options),
+        Task::Durability(options) => durability::run(&options),
         Task::Fuzz(options) => fuzz::run(&options),
         Task::Dist => dist::run(),
         Task::E2e(options) => e2e::run(&options),

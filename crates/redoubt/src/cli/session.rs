@@ -72,7 +72,12 @@ impl Session {
         let mut command = Cmd::new();
         words.iter().for_each(|word| _ = command.arg(&word[..]));
         for _ in 0..MOST_REDIRECTS {
-            let reply = self.exchange(&command)?;
+            self.connection()?;
+            let reply = match self.exchange(&command) {
+                // A server that agrees to stop only hangs up.
+                Err(_) if words[0].eq_ignore_ascii_case(b"shutdown") => Value::Okay,
+                reply => reply?,
+            };
             // On another connection a queued command would run at once, outside its transaction.
             let Some((asking, address)) = self.redirect(&reply).filter(|_| !self.in_transaction)
             else {

@@ -26,6 +26,7 @@ fn commands_follow_redirects_from_arguments_and_from_a_pipe() {
     // A redirect inside a transaction fails it, instead of running the command outside it.
     assert_eq!(text(&done.stdout), "OK\n3\none two\nOK\n3");
     assert!(done.status.code() == Some(1) && text(&done.stderr).contains("EXECABORT"));
+    assert_eq!(local.ask(&["SHUTDOWN"]), "OK");
 }
 
 #[test]

@@ -294,15 +294,17 @@ impl Quorum {
             .members
             .iter()
             .find(|seat| seat.address == newcomer.address && seat.id != self.id());
-        match replaced.map(|seat| seat.id) {
+        let gone = replaced.map(|seat| seat.id);
+        let others = Vec::from_iter(roster.seats().filter(|seat| Some(seat.id) != gone).cloned());
+        match &others[..] {
             // Two members have no majority without both. The newcomer's address shows that the other is gone for good.
-            Some(gone) if roster.seats().all(|seat| [gone, self.id()].contains(&seat.id)) => {
-                let me = self.own_seat();
+            [survivor, ..] if gone.is_some() && others.iter().all(|it| it.id == survivor.id) => {
                 self.edit_roster(|roster| {
-                    (roster.members, roster.former) = (vec![me.clone(), newcomer], vec![me])
+                    roster.members = vec![survivor.clone(), newcomer];
+                    roster.former = vec![survivor.clone()];
                 });
             }
-            gone if roster.former.is_empty() && is_settled => self.change_members(|members| {
+            _ if roster.former.is_empty() && is_settled => self.change_members(|members| {
                 members.retain(|seat| Some(seat.id) != gone);
                 members.push(newcomer);
             }),

@@ -1,6 +1,8 @@
 //! `durability replicated` on servers whose roles are set by hand.
 
 use std::fs;
+use std::path::Path;
+use std::process::Command;
 
 use libc::{SIGCONT, SIGSTOP};
 
@@ -143,4 +145,21 @@ fn a_damaged_state_file_stops_the_start() {
     let mut server = Server::prepare(DURABLE);
     fs::write(server.path("durability.json"), "{").unwrap();
     assert!(server.refusal().contains("durability.json is damaged"));
+}
+
+#[test]
+fn a_group_that_a_release_stored_serves_again() {
+    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/0.1.0/durability");
+    let [primary, replica] = ["primary", "replica"].map(|member| {
+        let mut server = Server::prepare(DURABLE);
+        let mut copy = Command::new("cp");
+        copy.arg("-r").args([stored.join(member).join("."), server.path(".")]);
+        assert!(copy.status().unwrap().success());
+        server.run();
+        server
+    });
+    follow(&replica, &primary);
+    await_roster(&primary, 2);
+    assert_eq!(primary.client().info("durability_term"), "2");
+    assert_eq!(primary.client().ask::<String>("GET key"), "acknowledged");
 }

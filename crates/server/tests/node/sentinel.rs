@@ -1,3 +1,4 @@
+use std::collections::HashMap;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
@@ -146,4 +147,16 @@ fn a_bad_line_is_refused_with_its_place() {
         );
     }
     assert!(Server::prepare("--sentinel").refusal().contains("needs a config file"));
+}
+
+#[test]
+fn a_file_that_a_release_wrote_opens_whole() {
+    let mut sentinel = sentinel(include_str!("../fixtures/0.1.0/sentinel.conf"));
+    sentinel.run();
+    let mut client = sentinel.client();
+    assert_eq!(client.ask::<String>("SENTINEL MYID"), "7bae2e0273a6d0e6b746045afa34d0ddcc399fbd");
+    let group: HashMap<String, String> = client.ask("SENTINEL MASTER cache");
+    let fields =
+        ["port", "config-epoch", "down-after-milliseconds", "num-slaves", "num-other-sentinels"];
+    assert_eq!(fields.map(|name| &group[name]), ["1", "7", "1234", "1", "1"]);
 }

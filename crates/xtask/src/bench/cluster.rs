@@ -4,7 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use super::{Options, median, print_heading};
 use crate::peers::cluster::{self, ask, slot_of};
@@ -84,7 +84,7 @@ fn outage(program: &Program, signal: Signal) -> Result<Duration> {
         Ok(())
     })?;
     let started = Instant::now();
-    kill_process(Pid::from_raw(primary.pid() as i32).context("no process id")?, signal)?;
+    primary.signal(signal)?;
     while matches!(replica.call(&["SET", MOVING_TAG, "after"])?, Reply::Text(b'-', _)) {
         ensure!(started.elapsed() < Duration::from_secs(60), "the replica never took over");
         thread::sleep(Duration::from_millis(1));

@@ -78,6 +78,8 @@ struct Connection {
 
 pub struct Load {
     pub server: Server,
+    /// A request that ends each batch of a race, and is not counted.
+    pub after_batch: Option<Vec<u8>>,
     connections: Vec<Connection>,
     /// The last connections, which get a message for each request that the others send.
     subscribers: usize,
@@ -88,7 +90,14 @@ pub struct Load {
 impl Load {
     pub fn new(server: Server) -> Result<Self> {
         let (poller, rng) = (epoll::create(CreateFlags::CLOEXEC)?, Rng::with_seed(1));
-        let mut load = Load { server, connections: Vec::new(), subscribers: 0, poller, rng };
+        let mut load = Load {
+            server,
+            after_batch: None,
+            connections: Vec::new(),
+            subscribers: 0,
+            poller,
+            rng,
+        };
         load.connect_up_to(CONNECTIONS).map(|()| load)
     }
 
@@ -160,12 +169,17 @@ impl Load {
         pipeline: usize,
         duration: Duration,
     ) -> Result<usize> {
-        let end = Instant::now() + duration;
-        self.drive(|out, rng| {
-            let count = if Instant::now() < end { pipeline } else { 0 };
-            (0..count).for_each(|_| request.append(out, rng.u64(..items), items, rng));
-            count
-        })
+        let (end, tail) = (Instant::now() + duration, self.after_batch.clone());
+        let batch_len = pipeline + usize::from(tail.is_some());
+        let answered = self.drive(|out, rng| {
+            if Instant::now() >= end {
+                return 0;
+            }
+            (0..pipeline).for_each(|_| request.append(out, rng.u64(..items), items, rng));
+            out.extend_from_slice(tail.as_deref().unwrap_or_default());
+            batch_len
+        })?;
+        Ok(answered / batch_len * pipeline)
     }
 
     /// Runs until `batch`, which writes requests and says how many, has no more.

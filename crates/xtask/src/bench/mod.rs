@@ -3,6 +3,7 @@
 mod chart;
 mod cluster;
 mod cores;
+mod durability;
 mod floor;
 mod latency;
 mod load;
@@ -69,9 +70,10 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let mut names = vec!["speed", "tls", "memory", "deletion", "latency", "scale", "threads"];
     names.extend(
-        ["snapshots", "cluster", "sentinel", "ready"]
+        ["snapshots", "cluster", "sentinel", "durability", "ready"]
             .into_iter()
             .chain(cluster::ROWS)
+            .chain(durability::ROWS)
             .chain(latency::ROWS),
     );
     names.extend(workloads::ROWS.iter().map(|row| row.name));
@@ -101,6 +103,7 @@ pub fn run(options: &Options) -> Result<()> {
     cores.release()?;
     cluster::report(options, &racers)?;
     sentinel::report(options, &racers)?;
+    durability::report(options, &racers, &binary)?;
     if options.wants("ready", "ready") {
         ready::report(options, &binary)?;
     }

@@ -8,13 +8,10 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 
 use super::suite::Suite;
-use crate::peers::installed;
+use crate::peers::{ISOLATION, installed};
 use crate::workspace;
 
-/// Some tests name outside addresses, so they get a network with only loopback. They get process
-/// ids of their own too, so that no server outlives its file.
-const ISOLATION: [&str; 6] =
-    ["--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"];
+/// Some tests name outside addresses, so they get a network with only loopback.
 const START: &str = r#"ip link set lo up && tclsh tests/test_helper.tcl "$@""#;
 /// The cluster suite's ports lie in the range that outgoing connections would otherwise take from.
 const START_CLUSTER: &str = r#"ip link set lo up && echo 50000 60999 >/proc/sys/net/ipv4/ip_local_port_range && timeout "$0" tclsh instances.tcl "$@""#;

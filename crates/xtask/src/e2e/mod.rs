@@ -5,6 +5,7 @@ mod access;
 mod changes;
 mod cluster;
 mod conduct;
+mod durability;
 mod faults;
 mod image;
 mod kube;
@@ -86,6 +87,7 @@ const SCENARIOS: &[(&str, Tier, Scenario)] = &[
     ("standby", Tier::LabOnly, operator::standby),
     ("upgrade", Tier::LabOnly, operator::upgrade),
     ("tls", Tier::LabOnly, access::tls),
+    ("durability", Tier::LabOnly, durability::story),
     ("sentinel-tls", Tier::LabOnly, sentinel_mode::tls),
     ("sentinel", Tier::LabOnly, sentinel_mode::story),
 ];

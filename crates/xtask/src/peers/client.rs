@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -60,9 +60,15 @@ pub struct Client(BufReader<TcpStream>);
 
 impl Client {
     pub fn connect(port: u16) -> Result<Self> {
-        let stream = TcpStream::connect(("127.0.0.1", port))?;
+        Client::connect_within(("127.0.0.1", port), REPLY_TIMEOUT)
+    }
+
+    /// The time-out is for the connection, and for each reply.
+    pub fn connect_within(address: impl ToSocketAddrs, timeout: Duration) -> Result<Self> {
+        let address = address.to_socket_addrs()?.next().context("the host has no address")?;
+        let stream = TcpStream::connect_timeout(&address, timeout)?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
+        stream.set_read_timeout(Some(timeout))?;
         Ok(Client(BufReader::new(stream)))
     }
 

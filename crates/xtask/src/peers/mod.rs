@@ -16,6 +16,10 @@ use crate::workspace;
 pub use client::{Client, Reply, encode};
 pub use server::{Child, Server, free_port, wait_until};
 
+/// For `unshare`: a network with only loopback, and processes that all end with the first.
+pub const ISOLATION: [&str; 6] =
+    ["--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"];
+
 /// A program that takes `redis-server`'s arguments.
 #[derive(Clone)]
 pub struct Program {

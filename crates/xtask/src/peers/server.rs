@@ -7,6 +7,7 @@ use std::process::{self, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use super::{Client, Program};
@@ -28,6 +29,7 @@ pub struct Server {
     pub name: &'static str,
     pub port: u16,
     child: Child,
+    command: Command,
     dir: TempDir,
 }
 
@@ -67,19 +69,35 @@ impl Server {
         command.envs(program.preload.iter().map(|library| ("LD_PRELOAD", library)));
         command.current_dir(&dir).stdout(log.try_clone()?).stderr(log);
         let child = Child(command.spawn().with_context(|| format!("cannot start {command:?}"))?);
-        let mut server = Server { name: program.name, port, child, dir };
-        let started = Instant::now();
-        while server.connect().and_then(|mut client| client.expect(&["PING"])).is_err() {
-            if server.child.0.try_wait()?.is_some() || started.elapsed() > TIMEOUT {
-                bail!("{} did not start:\n{}", server.name, server.log());
-            }
-            std::thread::sleep(Duration::from_millis(10));
-        }
+        let mut server = Server { name: program.name, port, child, command, dir };
+        server.await_start()?;
         if program.preload.is_some() {
             let has_jemalloc = fs::read_to_string(server.proc("maps"))?.contains("libjemalloc");
             ensure!(has_jemalloc, "{} did not load jemalloc:\n{}", server.name, server.log());
         }
         Ok(server)
+    }
+
+    fn await_start(&mut self) -> Result<()> {
+        let started = Instant::now();
+        while self.connect().and_then(|mut client| client.expect(&["PING"])).is_err() {
+            if self.child.0.try_wait()?.is_some() || started.elapsed() > TIMEOUT {
+                bail!("{} did not start:\n{}", self.name, self.log());
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(())
+    }
+
+    /// Kills it if it runs, and starts it again on its port and in its folder.
+    pub fn restart(&mut self) -> Result<()> {
+        self.child.0.kill().and_then(|()| self.child.0.wait())?;
+        self.child = Child(self.command.spawn()?);
+        self.await_start()
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child.0), signal)?)
     }
 
     pub fn connect(&self) -> Result<Client> {

@@ -4,7 +4,7 @@ mod folder;
 mod process;
 mod session;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io::Write;
@@ -58,6 +58,8 @@ struct Local {
     /// The members' data outlives their processes.
     durable: bool,
     servers: RefCell<BTreeMap<MemberId, Server>>,
+    /// A process has ended since this was last cleared. It may be back before any pass misses it.
+    has_lost_process: Cell<bool>,
 }
 
 impl Local {
@@ -102,6 +104,7 @@ impl Local {
         for (id, server) in servers.iter_mut() {
             if let Some(status) = server.process.tend()? {
                 say(format_args!("{} ended ({status})", id.name(self.cluster())));
+                self.has_lost_process.set(true);
             }
         }
         servers.retain(|_, server| server.process.process() != Process::Absent);

@@ -46,6 +46,7 @@ pub fn run(options: Options) -> Result<()> {
         program: options.program,
         first_port: options.first_port,
         servers: RefCell::default(),
+        has_lost_process: false.into(),
     };
     let mut session = Session {
         local,
@@ -215,9 +216,11 @@ impl Session {
         troubles.difference(&self.told).for_each(say);
         self.told = troubles;
 
-        if !verdict.findings.is_empty() {
+        let is_ready = verdict.findings.is_empty();
+        if self.local.has_lost_process.take() || !is_ready {
             self.unready_since.get_or_insert_with(Instant::now);
-        } else if let Some(since) = self.unready_since.take() {
+        }
+        if let Some(since) = self.unready_since.take_if(|_| is_ready) {
             say(self.summary(verdict, since.elapsed())?);
         }
         Ok(())
