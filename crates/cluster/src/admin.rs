@@ -139,7 +139,9 @@ impl Cluster {
         if self.me.is_primary() && (has_keys || !self.me.slots.is_empty()) {
             return Err(Refusal::NotEmpty);
         }
+        let former = self.me.shard;
         self.follow(primary);
+        self.pledges.has_departed |= self.me.shard != former;
         Ok(())
     }
 
@@ -237,7 +239,7 @@ impl Cluster {
         (self.election, self.rejoin) = (None, None);
         (self.recovery, self.switchover, self.strays) = Default::default();
         (self.me.role, self.me.slots) = (Role::Primary, SlotSet::default());
-        self.me.shard = self.entropy.id();
+        (self.me.shard, self.pledges.has_departed) = (self.entropy.id(), true);
         if hard {
             self.me.id = self.entropy.id();
             (self.me.epoch, self.current_epoch, self.last_vote) = Default::default();

@@ -3,7 +3,7 @@
 use tracing::info;
 
 use crate::wire::Header;
-use crate::{Cluster, Epoch, Millis, NodeId, Role, ShardId, SlotSet};
+use crate::{Cluster, Durability, Epoch, Millis, Node, NodeId, Role, ShardId, SlotSet};
 
 /// How long a primary goes without replicas before another shard gives it one.
 const ORPHAN_DELAY_MS: Millis = 5000;
@@ -34,7 +34,8 @@ impl Cluster {
         let Some(node) = self.peers.get_mut(&sender).filter(|_| primary != sender) else { return };
         node.echo.clone_from(&header.slots);
         if node.is_voter() {
-            if header.epoch < node.epoch && header.traits.is_none() {
+            let closes_circle = primary == self.me.id && self.me.primary() == Some(sender);
+            if header.epoch < node.epoch && (header.traits.is_none() || closes_circle) {
                 // Perhaps sent before its promotion, and overtaken on the other link.
                 return;
             }
@@ -86,6 +87,24 @@ impl Cluster {
         self.changed_myself();
     }
 
+    /// A failover during a slot move can leave both the old and the new primary with slots. With `durability
+    /// replicated` they have one set of data, so whichever leads the roster takes the other's slots.
+    pub fn reunite_shard(&mut self, is_on_roster: impl Fn(&Node) -> bool) {
+        if self.pledges.is_settled() && self.me.is_voter() {
+            let is_rival =
+                |node: &&Node| node.is_voter() && node.shard == self.me.shard && is_on_roster(node);
+            if let Some(slots) = self.peers.values().find(is_rival).map(|node| node.slots.clone()) {
+                self.take_back(&slots);
+            }
+        }
+    }
+
+    /// Whether a command has taken this node out of its shard since the last call. What the bus says of shards may be
+    /// stale, and is no reason to give up their data.
+    pub fn take_departure(&mut self) -> bool {
+        std::mem::take(&mut self.pledges.has_departed)
+    }
+
     pub(crate) fn review_role(&mut self) {
         if let Some(primary) = self.better_primary().or_else(|| self.orphan_to_adopt()) {
             self.follow(primary);
@@ -106,7 +125,7 @@ impl Cluster {
         let next = if self.me.is_primary() {
             let free = self.settings.allow_replica_migration
                 && self.strays.slots.is_empty()
-                && self.pledges.is_empty();
+                && self.pledges.durability == Durability::Off;
             self.strays.emptied_by.filter(|_| free && self.importing.is_empty())
         } else {
             leader.primary()
@@ -121,7 +140,8 @@ impl Cluster {
         if !self.settings.allow_replica_migration || !self.health.is_ok() || self.me.no_failover {
             return None;
         }
-        let primary = self.me.primary()?;
+        // A member of a roster stays with it.
+        let primary = self.me.primary().filter(|_| self.pledges.durability == Durability::Off)?;
         let working = |id| self.replicas_of(id).filter(|node| node.is_up());
         let ours = working(primary).count();
         if ours <= self.settings.migration_barrier {

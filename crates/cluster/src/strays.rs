@@ -111,8 +111,10 @@ impl Cluster {
                 .without(&self.strays.dropping)
                 .without(&self.strays.uncopied)
                 .without(&self.pledges.slots(Some(Direction::Import)));
-            if owner.shard == self.me.shard && self.me.slots.is_empty() {
-                // We have been replaced, and the keys let us catch up from where we were.
+            let shares_data =
+                self.me.slots.is_empty() || self.pledges.durability != Durability::Off;
+            if owner.shard == self.me.shard && shares_data {
+                // We have been replaced, and the keys let us catch up from where we were. Or they are the shard's.
                 continue;
             }
             if self.was_replaced_without_them(owner) && self.rejoin.is_none() {

@@ -123,9 +123,10 @@ fn read_config_of(writer: &Server, reader: &Program) -> Result<()> {
         };
         Ok((ask(server, "CLUSTER MYID")?, info.lines().filter(is_lasting).collect::<String>()))
     };
+    let (read, written) = (summary(&copy)?, summary(writer)?);
     ensure!(
-        summary(&copy)? == summary(writer)?,
-        "{} misread the nodes.conf of {}",
+        read == written,
+        "{} misread the nodes.conf of {}: {read:?}, not {written:?}, from\n{saved}",
         reader.name,
         writer.name
     );

@@ -71,6 +71,7 @@ impl fmt::Display for Pledge {
 #[derive(Default)]
 pub(crate) struct Pledges {
     pub durability: Durability,
+    pub has_departed: bool,
     list: Vec<Pledge>,
     has_changed: bool,
     next_reminder: Millis,

@@ -37,6 +37,8 @@ fn a_hyperloglog_counts_the_same_in_both_forms() {
         PFADD b 4 5 6
         PFCOUNT a => 5
         PFDEBUG TODENSE a => 1
+        BITFIELD a GET u8 #15 => [0]
+        PFDEBUG TODENSE a => 1
         PFMERGE c a b
         PFCOUNT c => 6
         APPEND b x

@@ -12,7 +12,6 @@ use crate::node::Node;
 #[derive(Default)]
 pub(super) struct Applied {
     primary: Option<NodeId>,
-    shard: Option<NodeId>,
     health: Option<Health>,
     shard_slots: SlotSet,
     frozen: Option<SlotSet>,
@@ -53,14 +52,12 @@ impl Node {
     /// Returns whether this node has another primary than before, or none.
     fn apply_role(&mut self, cx: &mut Context) -> bool {
         let Some(member) = &mut self.cluster else { return false };
+        if member.protocol.take_departure() {
+            self.durability.leave();
+        }
         let primary = member.protocol.primary();
         let id = primary.map(|primary| primary.id);
         let has_changed = std::mem::replace(&mut member.applied.primary, id) != id;
-        let shard = member.protocol.myself().shard;
-        if member.applied.shard.replace(shard).is_some_and(|former| former != shard) && has_changed
-        {
-            self.durability.leave();
-        }
         let port_of = |node| member.protocol.port_of(node, cx.config.tls_replication);
         match (
             primary.map(|primary| (&primary.address.host, port_of(primary))),

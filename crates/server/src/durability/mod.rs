@@ -246,6 +246,12 @@ impl Node {
                     cx.clients.get(client).map_or("", |client| &client.peer.local_address);
                 Node::introduce(quorum, cx, local_address, replica);
             }
+            if let (Some(member), Some(roster)) = (&mut self.cluster, quorum.roster()) {
+                member.protocol.reunite_shard(|node| {
+                    let mut seats = roster.members.iter().map(|seat| &seat.address);
+                    seats.any(|at| at.host == node.address.host && at.port == node.address.port)
+                });
+            }
         }
         _ = self.durability.store(&cx.config);
         while let Some((address, request)) = self.durability.quorum.poll_request() {

@@ -142,6 +142,10 @@ impl Replica {
         for _ in 0..WRITES_PER_TURN {
             let has_outgoing = !self.outgoing.is_empty() || self.take_from_transfer(history, now);
             let is_streaming = matches!(self.phase, Phase::Streaming) && self.needs_stream();
+            if !has_outgoing && is_streaming {
+                // It still has the room of the snapshot's last piece.
+                self.outgoing = Vec::new();
+            }
             if !has_outgoing && (!is_streaming || self.follower.sent == history.offset()) {
                 self.progressed_at = now;
                 return Ok(false);

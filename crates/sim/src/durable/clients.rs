@@ -21,11 +21,14 @@ struct Request {
     returned: Option<i64>,
 }
 
+/// Its request, the offset that it waits for, and since when.
+type HeldReply = (usize, Offset, Millis);
+
 #[derive(Default)]
 pub struct Clients {
     requests: Vec<Request>,
-    /// The replies that a machine's process holds, each with its offset and its time.
-    held: BTreeMap<(usize, u32), Vec<(usize, Offset, Millis)>>,
+    /// By machine and process.
+    held: BTreeMap<(usize, u32), Vec<HeldReply>>,
     events: i64,
 }
 
@@ -107,6 +110,7 @@ impl World {
             let before =
                 machine.data.range((slot, 0)..(slot + 1, 0)).next_back().map(|(_, value)| *value);
             let written = writes.then_some(index as u64);
+            tracing::info!("machine {i} has {before:?} in slot {slot}, and writes {written:?}");
             written.into_iter().for_each(|value| machine.write(slot, value));
             clients.requests.push(Request { slot, written, before, called, returned: None });
             clients.held.entry((i, machine.run)).or_default().push((

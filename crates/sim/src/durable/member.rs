@@ -25,12 +25,11 @@ pub struct Member {
     pub acknowledged: Option<Claim>,
     /// Imports that wait for a majority to hold an offset.
     pub storing: Vec<(JobId, Offset)>,
-    shard: Option<NodeId>,
 }
 
 impl Member {
     pub fn new(is_wanted: bool, flaw: Option<Flaw>, rate: Millis) -> Member {
-        let (stored, logged, synced, has_lost_power, source, acknowledged, storing, shard) =
+        let (stored, logged, synced, has_lost_power, source, acknowledged, storing) =
             Default::default();
         let quorum = Quorum::new(0, 0);
         Member {
@@ -45,7 +44,6 @@ impl Member {
             source,
             acknowledged,
             storing,
-            shard,
         }
     }
 
@@ -63,8 +61,7 @@ impl Member {
             self.quorum.restore(stored, self.logged, has_log && !self.has_lost_power);
             self.stored = Some(self.quorum.state().clone());
         }
-        (self.has_lost_power, self.source, self.acknowledged, self.storing, self.shard) =
-            Default::default();
+        (self.has_lost_power, self.source, self.acknowledged, self.storing) = Default::default();
     }
 
     pub fn admits(&self) -> bool {
@@ -85,6 +82,7 @@ impl Member {
         if let Some(stored) = self.quorum.unstored() {
             self.stored = Some(stored.clone());
             self.quorum.stored();
+            tracing::info!("{}", self.describe().trim_end());
         }
     }
 }
@@ -142,13 +140,10 @@ impl World {
         else {
             return Millis::MAX;
         };
-        let (me, local_now) = (cluster.myself(), member.clock(now + *clock_skew));
-        if member.shard.replace(me.shard).is_some_and(|former| former != me.shard)
-            && !me.is_primary()
-            && member.quorum.roster().is_some()
-        {
+        if cluster.take_departure() && member.quorum.roster().is_some() {
             member.quorum.leave();
         }
+        let (me, local_now) = (cluster.myself(), member.clock(now + *clock_skew));
         if history.position().is_none() {
             history.start_recording(HistoryId::random(&mut self.rng));
         }
@@ -185,6 +180,11 @@ impl World {
             _ => Durability::NotLeading,
         };
         cluster.set_durability(durability, quorum.roster().map_or(&[], |roster| &roster.pledges));
+        if let Some(roster) = quorum.roster() {
+            let seats = || roster.members.iter();
+            cluster
+                .reunite_shard(|node| seats().any(|seat| seat.address.host == node.address.host));
+        }
         let committed = quorum.committed();
         for (job, _) in member.storing.extract_if(.., |(_, offset)| {
             committed >= Some(*offset) || durability == Durability::Off

@@ -142,7 +142,9 @@ fn mend_membership(world: &mut World) {
     for &i in &running {
         // With another shard's primary gone too, no majority is left to elect.
         let primary = world.cluster(i).primary().filter(|primary| !primary.slots.is_empty());
-        if primary.is_some_and(|primary| is_gone(world, primary.id)) && world.rng.u8(..4) == 0 {
+        let is_orphan = primary.is_some_and(|primary| is_gone(world, primary.id));
+        let is_bound = world.machines[i].member.as_ref().is_some_and(|it| it.quorum.is_bound());
+        if is_orphan && is_bound && world.rng.u8(..4) == 0 {
             _ = world.call(i, |cluster| cluster.failover(FailoverMode::Takeover));
         }
         let mut shard = shard_of(world, i).into_iter().filter(|other| running.contains(other));
@@ -150,8 +152,16 @@ fn mend_membership(world: &mut World) {
             continue;
         };
         let id = world.id(primary);
-        if is_new(world, i) && world.call(i, |cluster| cluster.replicate(id, false)).is_err() {
+        let is_adrift = world.cluster(i).primary().is_some_and(|it| is_gone(world, it.id));
+        if (is_new(world, i) || is_adrift && !is_bound)
+            && world.call(i, |cluster| cluster.replicate(id, false)).is_err()
+        {
             world.meet(i, primary);
+        }
+        let voters = running.iter().filter(|other| world.cluster(**other).myself().is_voter());
+        let is_unaware = |other: &&usize| world.cluster(**other).node(world.id(i)).is_none();
+        if let Some(&other) = voters.into_iter().find(is_unaware) {
+            world.meet(other, i);
         }
         let known = Vec::from_iter(world.cluster(i).nodes().map(|node| node.id));
         for node in known {

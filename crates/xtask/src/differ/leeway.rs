@@ -127,7 +127,9 @@ fn map_texts(reply: Reply, change: fn(&mut Vec<u8>)) -> Reply {
 /// Blurs the times that were read from a clock. Those that commands give outright start with a 4.
 fn roughly(reply: Reply) -> Reply {
     map_texts(reply, |digits| {
-        if let [b'1'..=b'3' | b'5', _, rest @ ..] = &mut digits[..] {
+        if let [b'1'..=b'3' | b'5', _, rest @ ..] | [b'9', _, _, _, _, _, _, rest @ ..] =
+            &mut digits[..]
+        {
             rest.fill(b'0')
         }
     })

@@ -42,7 +42,10 @@ impl Writer {
         for _ in 0..count {
             let command = self.grammar.command(focus, &mut self.rng);
             let is_new = command.iter().any(|word| OPTIONS_OF_8_2.contains(&word.as_str()));
-            if !self.knows(&command[0]) || is_new && !self.knows("xdelex") {
+            // Valkey takes that key for the keyword, and passes on a command that has no key.
+            let is_misread =
+                command[0] == "HSETEX" && command.get(1).is_some_and(|key| key == "FIELDS");
+            if is_misread || !self.knows(&command[0]) || is_new && !self.knows("xdelex") {
                 continue;
             }
             if may_block(&command[0]) {

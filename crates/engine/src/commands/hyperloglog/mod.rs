@@ -146,7 +146,11 @@ fn pfdebug(cx: &mut Context, mut args: Args) -> Result<()> {
         }
         "TODENSE" => {
             if !is_dense {
+                let cached = peek(cx, key)?.and_then(|sketch| sketch.cached_count());
                 rewrite(cx, key, &in_use(&ranks), true)?;
+                if let Some(count) = cached {
+                    sketch::cache_count(cx.db.write_string(key, 0)?, count);
+                }
                 cx.changed_without_key();
             }
             cx.reply.flag(!is_dense);
