@@ -58,8 +58,20 @@ fn write_line(bytes: &mut Vec<u8>, kind: u8, text: &[u8]) {
 pub(crate) fn write_bulk(bytes: &mut Vec<u8>, text: &[u8]) {
     write_header(bytes, b'$', text.len());
     bytes.reserve(text.len() + 2);
-    bytes.extend_from_slice(text);
+    if text.len() <= COPY_BYTES {
+        bytes.extend_from_slice(text);
+    } else {
+        copy_in_pieces(bytes, text);
+    }
     bytes.extend_from_slice(b"\r\n");
+}
+
+/// For longer copies glibc uses `rep movsb`, which on AMD is slower when the source is not in the cache.
+const COPY_BYTES: usize = 2048;
+
+#[inline(never)]
+fn copy_in_pieces(bytes: &mut Vec<u8>, text: &[u8]) {
+    text.chunks(COPY_BYTES).for_each(|piece| bytes.extend_from_slice(piece));
 }
 
 impl Reply {

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
@@ -84,14 +85,26 @@ fn use_the_tools(redoubt: &Program) -> Result<()> {
     Ok(())
 }
 
+/// A little longer than a server keeps trying after CLUSTER FAILOVER.
+const FAILOVER_ATTEMPT: Duration = Duration::from_secs(6);
+
 fn await_promotion(server: &Server) -> Result<()> {
     wait_until("a replica was promoted", || Ok(server.info("role")? == "master"))
         .with_context(|| format!("{} said:\n{}", server.name, server.log()))
 }
 
 fn switch_one(heir: &Server, former: &Server) -> Result<()> {
-    ask(heir, "CLUSTER FAILOVER")?;
-    await_promotion(heir).with_context(|| format!("its primary said:\n{}", former.log()))?;
+    // Redis votes on one primary only once in two node time-outs, which can outlast an attempt.
+    let mut asked: Option<Instant> = None;
+    let outcome = wait_until("a replica was promoted", || {
+        let is_promoted = heir.info("role")? == "master";
+        if !is_promoted && asked.is_none_or(|at| at.elapsed() > FAILOVER_ATTEMPT) {
+            ask(heir, "CLUSTER FAILOVER")?;
+            asked = Some(Instant::now());
+        }
+        Ok(is_promoted)
+    });
+    outcome.with_context(|| format!("they said:\n{}\n{}", heir.log(), former.log()))?;
     cluster::await_link(former)
 }
 
@@ -123,14 +136,9 @@ fn read_config_of(writer: &Server, reader: &Program) -> Result<()> {
         };
         Ok((ask(server, "CLUSTER MYID")?, info.lines().filter(is_lasting).collect::<String>()))
     };
-    let (read, written) = (summary(&copy)?, summary(writer)?);
-    ensure!(
-        read == written,
-        "{} misread the nodes.conf of {}: {read:?}, not {written:?}, from\n{saved}",
-        reader.name,
-        writer.name
-    );
-    Ok(())
+    // Redis counts the shards only two seconds after its start.
+    wait_until("the copy was that node", || Ok(summary(&copy)? == summary(writer)?))
+        .with_context(|| format!("{} misread this of {}:\n{saved}", reader.name, writer.name))
 }
 
 fn move_in_and_out(redoubt: &Program, peer: &Program) -> Result<()> {

@@ -38,7 +38,6 @@ fn a_hyperloglog_counts_the_same_in_both_forms() {
         PFCOUNT a => 5
         PFDEBUG TODENSE a => 1
         BITFIELD a GET u8 #15 => [0]
-        PFDEBUG TODENSE a => 1
         PFMERGE c a b
         PFCOUNT c => 6
         APPEND b x

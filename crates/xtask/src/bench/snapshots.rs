@@ -13,7 +13,8 @@ use crate::peers::{Program, Server};
 
 const SET: &str = "SET key:{n} {256}";
 const HSET: &str = "HSET hash key:{n} {16}";
-const ROUNDS: usize = 3;
+/// These rounds take over a minute each.
+const MAX_ROUNDS: u16 = 3;
 /// Every server does a full sync in its fastest way.
 const NO_DISK: [&str; 4] =
     ["--repl-diskless-sync-delay", "0", "--repl-diskless-load", "on-empty-db"];
@@ -31,9 +32,10 @@ pub fn report(options: &Options, racers: &[Program; 3], cores: &Cores) -> Result
     if !options.wants("snapshots", "snapshots") {
         return Ok(());
     }
+    let rounds = options.rounds.min(MAX_ROUNDS);
     let [ours, redis, valkey] =
-        measure(racers, cores, options.keys)?.try_into().ok().context("three servers")?;
-    let small = measure(&racers[..1], cores, options.keys / 10)?[0];
+        measure(racers, cores, options.keys, rounds)?.try_into().ok().context("three servers")?;
+    let small = measure(&racers[..1], cores, options.keys / 10, rounds)?[0];
     let title = format!("{} strings and a hash of {} fields", options.keys * 3, options.keys);
     let names = racers.each_ref().map(|racer| racer.name);
     print_heading(&[
@@ -60,7 +62,7 @@ pub fn report(options: &Options, racers: &[Program; 3], cores: &Cores) -> Result
 }
 
 /// Each server's figures, in the order of the titles.
-fn measure(racers: &[Program], cores: &Cores, fields: u64) -> Result<Vec<[f64; 5]>> {
+fn measure(racers: &[Program], cores: &Cores, fields: u64, rounds: u16) -> Result<Vec<[f64; 5]>> {
     let mut loads = Vec::new();
     for racer in racers {
         let mut load = Load::new(cores.start_with(tempfile::tempdir()?, racer, &NO_DISK)?)?;
@@ -69,7 +71,7 @@ fn measure(racers: &[Program], cores: &Cores, fields: u64) -> Result<Vec<[f64; 5
         loads.push(load);
     }
     let mut samples = vec![<[Vec<f64>; 5]>::default(); racers.len()];
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds {
         for ((racer, load), samples) in racers.iter().zip(&mut loads).zip(&mut samples) {
             let figures = [
                 growth_percent(load, fields)?,

@@ -49,12 +49,12 @@ fn cut_and_kill(program: &Program, options: &str) -> Result<(usize, usize)> {
         cut.and(writer.join().ok().context("the writer panicked"))
     })?;
     ensure!(!acknowledged.is_empty(), "nothing was written");
-    site.heal()?;
+    // The cut stays, or the kernel would yet deliver what the dead process had written to its sockets.
     let fresh = || Roamer::new(site.servers[1].port);
     wait_until("a replica had taken over", || Ok(fresh().call(&["GET", TAG]).is_ok()))?;
     let (mut reader, mut lost) = (fresh(), 0);
     for number in &acknowledged {
         lost += usize::from(matches!(reader.call(&["GET", &key(*number)])?, Reply::Null(_)));
     }
-    Ok((acknowledged.len(), lost))
+    site.heal().map(|()| (acknowledged.len(), lost))
 }
