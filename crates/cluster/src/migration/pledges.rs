@@ -16,6 +16,8 @@ use crate::wire::{Body, Signal};
 use crate::{Cluster, Epoch, JobId, LinkId, Millis, Node, NodeId, ShardId, Slot, SlotSet};
 
 const REMINDER_MS: Millis = 100;
+/// How long a move waits for this node's majority. An import that went on would keep a deposed primary from stepping down.
+const STALL_LIMIT_MS: Millis = 10_000;
 
 /// This node's standing with the other members of its shard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -75,6 +77,7 @@ pub(crate) struct Pledges {
     list: Vec<Pledge>,
     has_changed: bool,
     next_reminder: Millis,
+    stalled_since: Option<Millis>,
     /// The owners of the exported slots, and since when they have been that.
     owners: (Vec<Option<(NodeId, Epoch)>>, Millis),
 }
@@ -119,6 +122,14 @@ impl Cluster {
         self.unreviewed |= durability != self.pledges.durability || list != self.pledges.list;
         if durability == Durability::NotLeading {
             self.pledges.owners = Default::default();
+        }
+        let since = self.pledges.stalled_since.take().unwrap_or(self.now);
+        if durability == Durability::NotLeading && self.me.is_primary() {
+            if self.now - since > STALL_LIMIT_MS {
+                self.abandon_migrations("This node has no majority of its shard");
+            } else {
+                self.pledges.stalled_since = Some(since);
+            }
         }
         (self.pledges.durability, self.pledges.list) = (durability, list);
     }

@@ -23,6 +23,13 @@ impl Planner<'_> {
                 None => {}
             }
         }
+        // No one else can say that a cluster's only member owns the slots.
+        if let [only] = Vec::from_iter(topology.members())[..]
+            && self.memory.formed
+            && self.is_overdue(only)
+        {
+            self.await_only_copy(only);
+        }
         if self.memory.formed
             && !topology.unclaimed.is_empty()
             && topology.all_live()
@@ -60,25 +67,32 @@ impl Planner<'_> {
         best.map(|(id, _)| *id)
     }
 
+    fn is_overdue(&self, primary: MemberId) -> bool {
+        let seen = &self.topology.seen;
+        let patience = LEAST_PATIENCE.max(2 * config::node_timeout(&self.goal.template.config));
+        self.memory.silent_for(primary, seen.now) >= patience
+            && !matches!(seen.answers.get(&primary), Some(Answer::Loading))
+    }
+
+    fn await_only_copy(&mut self, primary: MemberId) {
+        let message = format!(
+            "{} is down and no replica is known to have its data; \
+             bring it back, or give up its copy by deleting its pod and its claim",
+            self.name(primary)
+        );
+        self.find(Reason::NoSafeReplica, message);
+    }
+
     fn replace_silent(&mut self, primary: MemberId, node: NodeId) {
         let topology = self.topology;
-        let silent_for = self.memory.silent_for(primary, topology.seen.now);
-        let patience = LEAST_PATIENCE.max(2 * config::node_timeout(&self.goal.template.config));
-        if silent_for < patience
-            || matches!(topology.seen.answers.get(&primary), Some(Answer::Loading))
-        {
+        if !self.is_overdue(primary) {
             return;
         }
         // A replica that never synced may be far behind the primary's disk.
         let Some(heir) =
             self.best_replica(node).filter(|id| topology.live[id].link != Link::NeverUp)
         else {
-            let message = format!(
-                "{} is down and no replica is known to have its data; \
-                 bring it back, or give up its copy by deleting its pod and its claim",
-                self.name(primary)
-            );
-            return self.find(Reason::NoSafeReplica, message);
+            return self.await_only_copy(primary);
         };
         // A replica that still hears from its primary shows that only the operator is cut off. The bus tells that
         // best: a replication link to a hung server stays up for a minute.

@@ -68,10 +68,17 @@ impl Planner<'_> {
             || (self.is_expendable(id)
                 && !topology.migrating
                 && !self.memory.is_lingering(id)
-                && (staying_are_current || !topology.is_serving(id)))
+                && (staying_are_current && !self.is_rerouting() || !topology.is_serving(id)))
         {
             self.disturb(Step::Remove { member: id });
         }
+    }
+
+    /// After a switchover clients ask any member for the new routes, and one that is just going would stall them.
+    fn is_rerouting(&self) -> bool {
+        let must_hand_over = |id| !self.wants(id) && self.topology.slots(id).is_some();
+        (self.topology.members().filter(|id| id.shard < self.goal.shards))
+            .any(|id| must_hand_over(id) || self.memory.is_lingering(id))
     }
 
     fn is_blank_in_unformed_cluster(&self, id: MemberId) -> bool {

@@ -42,7 +42,13 @@ impl Reason {
         use Reason::*;
         matches!(
             self,
-            InvalidSpec | DataLost | NoSafeReplica | StrayData | DataWouldNotFit | Paused
+            InvalidSpec
+                | DataLost
+                | NoSafeReplica
+                | NoMajority
+                | StrayData
+                | DataWouldNotFit
+                | Paused
         )
     }
 }

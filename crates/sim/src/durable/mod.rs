@@ -153,7 +153,8 @@ fn mend_membership(world: &mut World) {
         };
         let id = world.id(primary);
         let is_adrift = world.cluster(i).primary().is_some_and(|it| is_gone(world, it.id));
-        if (is_new(world, i) || is_adrift && !is_bound)
+        if (is_new(world, i) || is_adrift)
+            && !is_bound
             && world.call(i, |cluster| cluster.replicate(id, false)).is_err()
         {
             world.meet(i, primary);

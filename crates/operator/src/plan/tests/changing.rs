@@ -175,3 +175,12 @@ fn primaries_spread_over_zones_before_nodes() {
     );
     assert_eq!(world.run(20), [switchover("0-1")]);
 }
+
+#[test]
+fn no_member_leaves_while_another_shard_sends_clients_looking_for_routes() {
+    let mut world = healthy(2, 2);
+    world.promote(id("0-2"));
+    world.settle();
+    assert_eq!(world.edit("replicasPerShard", 1).run(2), [switchover("0-0")]);
+    assert!(world.settle().contains(&remove("1-2")));
+}

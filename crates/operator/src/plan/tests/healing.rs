@@ -177,3 +177,11 @@ fn a_cache_that_loses_everything_starts_again() {
     world.running().into_iter().for_each(|member| world.end_process(member));
     world.settle();
 }
+
+#[test]
+fn a_cluster_whose_only_member_is_silent_says_what_a_person_can_do() {
+    let mut world = healthy(1, 0);
+    fail(&mut world, &["0-0"], STRANDED);
+    assert_eq!(world.run(900), []);
+    assert_eq!(reasons(&mut world)[0], Reason::NoSafeReplica);
+}
