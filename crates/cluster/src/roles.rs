@@ -87,15 +87,21 @@ impl Cluster {
         self.changed_myself();
     }
 
-    /// A failover during a slot move can leave both the old and the new primary with slots. With `durability
-    /// replicated` they have one set of data, so whichever leads the roster takes the other's slots.
+    /// Leaves a roster with one primary, where the bus has left it two. They have one set of data, so one with no slots
+    /// follows the other. After a failover during a slot move both have some, and the roster's leader takes them all.
     pub fn reunite_shard(&mut self, is_on_roster: impl Fn(&Node) -> bool) {
-        if self.pledges.is_settled() && self.me.is_voter() {
-            let is_rival =
-                |node: &&Node| node.is_voter() && node.shard == self.me.shard && is_on_roster(node);
-            if let Some(slots) = self.peers.values().find(is_rival).map(|node| node.slots.clone()) {
-                self.take_back(&slots);
+        let mut rivals = self.peers.values().filter(|node| node.is_voter() && is_on_roster(node));
+        if !self.me.is_primary() {
+            return;
+        }
+        if self.me.slots.is_empty() {
+            if let Some(rival) = rivals.next().filter(|_| !self.migrations.is_importing()) {
+                self.follow(rival.id);
             }
+        } else if self.pledges.is_settled()
+            && let Some(rival) = rivals.find(|node| node.shard == self.me.shard)
+        {
+            self.take_back(&rival.slots.clone());
         }
     }
 

@@ -42,7 +42,7 @@ pub enum Message {
 impl Machine {
     /// Its primary, or the member that it fetches from.
     fn followed(&self) -> Option<NodeId> {
-        self.process.as_ref()?.myself().primary().or(self.member.as_ref()?.source)
+        self.process.as_ref()?.myself().primary().or_else(|| self.member.as_ref()?.source)
     }
 
     pub(crate) fn is_streaming(&self, now: Millis) -> bool {

@@ -2,7 +2,7 @@ use redoubt_replication::quorum::Flaw;
 use redoubt_sim::{Variant, run_durable};
 
 fn assert_caught(variant: Variant) {
-    let seed = (0..400).find(|seed| run_durable(*seed, variant).is_err());
+    let seed = (0..200).find(|seed| run_durable(*seed, variant).is_err());
     println!("{variant:?} is first caught by seed {seed:?}");
     assert!(seed.is_some());
 }

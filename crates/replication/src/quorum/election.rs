@@ -136,7 +136,7 @@ impl Quorum {
 
     fn count_promises(&mut self) {
         let (me, own) = (self.id(), self.holding());
-        let is_free = !self.is_leased_to_another_than(me) || self.has_flaw(Flaw::ReadsWithoutLease);
+        let is_free = !self.is_leased_to_another_than(me);
         let skips_fetch = self.has_flaw(Flaw::LeadsWithoutLatestData);
         let is_alone = !self.is_bound();
         let (Role::Electing(election), Some(roster), Some(own)) =

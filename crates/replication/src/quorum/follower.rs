@@ -1,7 +1,7 @@
 //! Answering candidates and leaders.
 
 use super::messages::{Answer, Ask, Holding};
-use super::{Claim, LEASE_MS, MemberId, Quorum, Reply, Request, Role, Roster, Term};
+use super::{Claim, Flaw, LEASE_MS, MemberId, Quorum, Reply, Request, Role, Roster, Term};
 use crate::{HistoryId, Position};
 
 pub(super) struct Leader {
@@ -94,7 +94,7 @@ impl Quorum {
 
     pub(super) fn is_leased_to_another_than(&self, candidate: MemberId) -> bool {
         let (holder, until) = self.lease;
-        self.now < until && holder != Some(candidate)
+        self.now < until && holder != Some(candidate) && !self.has_flaw(Flaw::ReadsWithoutLease)
     }
 
     fn prepare(&mut self, term: Term) -> Answer {

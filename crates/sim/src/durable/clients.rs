@@ -6,7 +6,7 @@ use porcupine_rs::{Model, Operation};
 use redoubt_cluster::{Millis, Slot};
 use redoubt_replication::Offset;
 
-use crate::World;
+use crate::{Machine, World};
 
 const HOLD_MS: Millis = 5000;
 
@@ -91,8 +91,14 @@ impl Clients {
 }
 
 impl World {
-    /// Sends a request to every node that would take it, in any order.
-    pub(crate) fn request(&mut self, slot: Slot, writes: bool) {
+    /// Sends a request to every node that would take it, in any order. With `spares_stale` a replaced primary gets only
+    /// reads, since a write that it cannot commit would hold them all back.
+    pub(crate) fn request(&mut self, slot: Slot, writes: bool, spares_stale: bool) {
+        let claim = |machine: &Machine| {
+            let me = machine.process.as_ref()?.myself();
+            me.slots.contains(slot).then_some(me.epoch)
+        };
+        let latest = self.machines.iter().filter_map(claim).max();
         let mut order = Vec::from_iter(0..self.machines.len());
         self.rng.shuffle(&mut order);
         for i in order {
@@ -109,7 +115,8 @@ impl World {
             let (index, called) = (clients.requests.len(), clients.event());
             let before =
                 machine.data.range((slot, 0)..(slot + 1, 0)).next_back().map(|(_, value)| *value);
-            let written = writes.then_some(index as u64);
+            let is_spared = spares_stale && claim(machine) < latest;
+            let written = (writes && !is_spared).then_some(index as u64);
             tracing::info!("machine {i} has {before:?} in slot {slot}, and writes {written:?}");
             written.into_iter().for_each(|value| machine.write(slot, value));
             clients.requests.push(Request { slot, written, before, called, returned: None });

@@ -45,10 +45,12 @@ pub fn run_durable(seed: u64, variant: Variant) -> Result<(), String> {
             disturb(&mut world, shard);
         }
         let longest = [20, 300, 1500, 3000][world.rng.usize(..4)];
-        for _ in 0..12 {
+        // Some failovers meet a shard that is only read, until a new primary is there.
+        let quiet = world.rng.usize(..12) * usize::from(world.rng.bool());
+        for step in 0..12 {
             let slot = world.rng.u16(..if shard == 0 { 4 } else { USED_SLOTS }) * STRIDE;
             let (writes, pause) = (world.rng.u8(..3) > 0, world.rng.u64(..=longest / 6));
-            world.request(slot, writes);
+            world.request(slot, writes && step >= quiet, quiet > 0);
             world.run(pause);
         }
     }
@@ -63,7 +65,7 @@ pub fn run_durable(seed: u64, variant: Variant) -> Result<(), String> {
     } else {
         world.run(10_000);
     }
-    (0..USED_SLOTS).for_each(|slot| world.request(slot * STRIDE, false));
+    (0..USED_SLOTS).for_each(|slot| world.request(slot * STRIDE, false, false));
     world.run(200);
     world.clients.violation().map_or(Ok(()), Err)?;
     if variant == Variant::Sound {
@@ -186,7 +188,7 @@ fn disturb(world: &mut World, shard: usize) {
     // The promise holds while a majority keeps its data.
     let may_lose_data =
         members.iter().all(|member| is_sound(world, *member) || !members_want(world));
-    let fault = world.rng.u8(..16);
+    let fault = world.rng.u8(..17);
     tracing::info!("FAULT {fault} on machine {i}, with {other}");
     match fault {
         0 | 1 => migrate(world),
@@ -201,7 +203,10 @@ fn disturb(world: &mut World, shard: usize) {
             .filter(|member| **member != other)
             .for_each(|member| world.cut(*member, other)),
         // As the operator does where the servers cannot elect, but with no fence.
-        9 if world.machines[any].running().is_some() && is_sound(world, any) => {
+        9 | 14 if world.machines[any].running().is_some() && is_sound(world, any) => {
+            if let Some(leader) = leader.filter(|_| fault == 14) {
+                world.isolate(&[leader]);
+            }
             let mode = [FailoverMode::Force, FailoverMode::Takeover][world.rng.usize(..2)];
             _ = world.call(any, |cluster| cluster.failover(mode));
         }
