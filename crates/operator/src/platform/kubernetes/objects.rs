@@ -105,8 +105,10 @@ impl Owner {
         let domains = [format!("{namespace}.svc"), format!("{namespace}.svc.cluster.local")];
         let full =
             domains.iter().flat_map(|domain| [format!("{name}.{domain}"), format!("*.{domain}")]);
+        let services = ["", "-sentinel", "-replicas"].map(|suffix| format!("{name}{suffix}"));
+        let short = services.into_iter().flat_map(|it| [format!("{it}.{namespace}"), it]);
         // `localhost` is for `kubectl port-forward`.
-        full.chain([name.clone(), format!("{name}.{namespace}"), "localhost".into()]).collect()
+        full.chain(short).chain(["localhost".into()]).collect()
     }
 
     pub fn config_annotations(&self, id: MemberId, config: &Config) -> BTreeMap<String, String> {
