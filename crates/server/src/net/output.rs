@@ -6,6 +6,8 @@ use std::io::{self, IoSlice, Write};
 use redoubt_engine::config::OutputLimit;
 
 const JOIN_BELOW_BYTES: usize = 64 * 1024;
+/// The unsent end of a reply is moved to free what has gone, unless that would be a long copy.
+const MOVE_BELOW_BYTES: usize = 1 << 20;
 const PARTS_PER_WRITE: usize = 16;
 
 /// A point in the AOF.
@@ -47,7 +49,7 @@ impl Output {
     }
 
     /// Takes `bytes[sent..]`. `sent` must be zero unless the queue is empty.
-    pub fn push(&mut self, bytes: &mut Vec<u8>, sent: usize, hold: Hold) {
+    pub fn push(&mut self, bytes: &mut Vec<u8>, mut sent: usize, hold: Hold) {
         if sent == bytes.len() {
             return *bytes = Vec::new();
         }
@@ -61,6 +63,9 @@ impl Output {
             _ => {
                 // Limits count bytes, so a queue must not hold much more.
                 if bytes.len() >= JOIN_BELOW_BYTES {
+                    if bytes.len() - sent < MOVE_BELOW_BYTES {
+                        bytes.drain(..std::mem::take(&mut sent));
+                    }
                     bytes.shrink_to_fit();
                 }
                 self.sent += sent;
@@ -104,5 +109,19 @@ impl Output {
             || self
                 .over_soft_limit_since
                 .is_some_and(|since| now - since > i64::from(limit.soft_seconds) * 1000)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reply_that_has_nearly_gone_holds_only_its_end() {
+        let (mut output, mut socket) = (Output::default(), Vec::new());
+        output.push(&mut [&[0; 100_000][..], b"end"].concat(), 100_000, Hold::default());
+        assert_eq!(output.chunks[0].1.capacity(), 3);
+        output.write_to(&mut socket, Hold::default()).unwrap();
+        assert_eq!((&socket[..], output.len()), (&b"end"[..], 0));
     }
 }

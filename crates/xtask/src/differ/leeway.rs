@@ -100,7 +100,9 @@ fn sorted(reply: Reply, group_len: usize) -> Reply {
 /// Coordinates and scanned scores come with 17 digits, or with only as many as they need.
 fn with_shortest_decimals(reply: Reply) -> Reply {
     match reply {
-        Reply::Text(kind, ref text) if text.contains(&b'.') || text.contains(&b'+') => {
+        Reply::Text(kind, ref text)
+            if text.contains(&b'.') || text.contains(&b'+') || text.len() > 17 =>
+        {
             let number = String::from_utf8_lossy(text).parse::<f64>();
             number.map_or(reply, |number| Reply::Text(kind, format!("{number:.9}").into()))
         }
