@@ -198,9 +198,10 @@ impl Cluster {
         let urgent = self.switchover.is_under_way()
             || self.migrations.is_urgent()
             || self.election.as_ref().is_some_and(|election| election.is_young(self.now))
-            || self.announcement.is_due()
             || self.now < self.links.hurry_until;
-        self.reviewed_at + if urgent { URGENT_REVIEW_MS } else { REVIEW_MS }
+        let timer = self.reviewed_at + if urgent { URGENT_REVIEW_MS } else { REVIEW_MS };
+        let soonest = self.reviewed_at + URGENT_REVIEW_MS;
+        self.announcement.due_at().map_or(timer, |at| at.clamp(soonest, timer))
     }
 
     /// The next thing to do. A promise is saved before any message that makes it is sent.

@@ -3,6 +3,8 @@
 //! Gossip alone would take seconds to spread a change, so a node also announces each of its own to
 //! every other at once. The regular pings repair whatever an announcement missed.
 
+use std::collections::BTreeSet;
+
 use crate::wire::{Body, Gossip, Header, Rumour, flag};
 use crate::{Cluster, Millis, Node, NodeId, Role};
 
@@ -15,16 +17,26 @@ pub(crate) struct Announcement {
     /// There is news for this node's own shard only.
     due_in_shard: bool,
     /// Nodes that we introduced, of which the others may know nothing.
-    newcomers: Vec<NodeId>,
+    newcomers: BTreeSet<NodeId>,
     /// Nodes whose liveness has changed, so that old reports about them must be replaced.
     pub recovered: Vec<NodeId>,
     not_before: Millis,
 }
 
 impl Announcement {
-    pub fn is_due(&self) -> bool {
-        self.due
+    pub fn due_at(&self) -> Option<Millis> {
+        self.due.then_some(self.not_before)
     }
+}
+
+/// How many third nodes a message names, beside those of which there is news.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Sample {
+    All,
+    /// A tenth, whose recent pongs save the receiver as many pings.
+    Tenth,
+    /// For what goes to every node at once, where a tenth would cost the square of their number.
+    Few,
 }
 
 impl Cluster {
@@ -39,7 +51,7 @@ impl Cluster {
     }
 
     pub(crate) fn introduce(&mut self, newcomer: NodeId) {
-        self.announcement.newcomers.push(newcomer);
+        self.announcement.newcomers.insert(newcomer);
         self.announce();
     }
 
@@ -79,8 +91,9 @@ impl Cluster {
         let Some(node) = self.peers.get_mut(&id) else { return };
         node.contact.awaiting_since.get_or_insert(self.now);
         let meeting = node.handshake_since.is_some();
+        let sample = if meeting { Sample::All } else { node.contact.sample() };
         self.links.table.entry(link).and_modify(|link| link.pinged = self.now);
-        let gossip = self.gossip_for(id, meeting);
+        let gossip = self.gossip_for(id, sample);
         self.send(link, if meeting { Body::Meet(gossip) } else { Body::Ping(gossip) });
     }
 
@@ -96,7 +109,7 @@ impl Cluster {
     /// Sends our state and asks for nothing.
     pub(crate) fn tell(&mut self, id: NodeId) {
         if let Some(link) = self.link_to(id) {
-            let gossip = self.gossip_for(id, false);
+            let gossip = self.gossip_for(id, Sample::Few);
             self.send(link, Body::Pong(gossip));
         }
     }
@@ -110,12 +123,16 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn gossip_for(&mut self, receiver: NodeId, everything: bool) -> Gossip {
+    pub(crate) fn gossip_for(&mut self, receiver: NodeId, sample: Sample) -> Gossip {
         let mut gossip = self.about_myself();
         let news = &self.announcement;
-        let everything = everything || news.newcomers.contains(&receiver);
         let count = self.peers.len();
-        let wanted = if everything { count } else { SMALL_CLUSTER.max(count / 10) };
+        let wanted = match sample {
+            _ if news.newcomers.contains(&receiver) => count,
+            Sample::All => count,
+            Sample::Tenth => SMALL_CLUSTER.max(count / 10),
+            Sample::Few => SMALL_CLUSTER,
+        };
         for node in self.peers.values() {
             if node.id == receiver || node.handshake_since.is_some() || node.address.host.is_empty()
             {

@@ -6,8 +6,25 @@ use std::fmt;
 pub type Millis = u64;
 
 /// A node's name: forty lowercase letters and digits.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct NodeId([u8; NodeId::LEN]);
+
+impl Ord for NodeId {
+    /// As text, a word at a time. Each rumour costs a look-up, and nearly all end at the first word.
+    #[inline]
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        let pairs = self.0.as_chunks().0.iter().zip(other.0.as_chunks().0);
+        let mut orders = pairs.map(|(a, b)| u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b)));
+        orders.find(|order| order.is_ne()).unwrap_or(std::cmp::Ordering::Equal)
+    }
+}
+
+impl PartialOrd for NodeId {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 /// A shard's name, which has the form of a node's.
 pub type ShardId = NodeId;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::gossip::Sample;
 use crate::wire::{Traits, flag};
 use crate::{Epoch, LinkId, Millis, NodeId, ShardId, SlotSet};
 
@@ -89,6 +90,13 @@ pub(crate) struct Contact {
     pub confirmed: bool,
     /// Forgotten nodes that it still gossips about.
     pub reminders: Vec<NodeId>,
+}
+
+impl Contact {
+    /// A node's first words are said to every other at once.
+    pub fn sample(&self) -> Sample {
+        if self.answered.is_some() { Sample::Tenth } else { Sample::Few }
+    }
 }
 
 impl Node {

@@ -23,23 +23,35 @@ impl Cluster {
 
     /// One line of CLUSTER NODES, for a client that uses TLS or not.
     pub fn describe(&self, node: &Node, tls: bool) -> String {
-        self.line(node, self.port_of(node, tls), None)
+        self.describe_at(node, (&node.address.host, self.port_of(node, tls)), &node.hostname)
+    }
+
+    /// Likewise, under other names.
+    pub fn describe_at(&self, node: &Node, address: (&str, u16), hostname: &str) -> String {
+        self.line(node, address, hostname, None)
     }
 
     /// The file has the plain port in the address, and the TLS port after it.
     fn stored_line(&self, node: &Node) -> String {
-        match self.settings.is_tls {
-            true => self.line(node, node.other_port, Some(node.address.port)),
-            false => self.line(node, node.address.port, Some(node.other_port)),
-        }
+        let (port, tls_port) = match self.settings.is_tls {
+            true => (node.other_port, node.address.port),
+            false => (node.address.port, node.other_port),
+        };
+        self.line(node, (&node.address.host, port), &node.hostname, Some(tls_port))
     }
 
-    fn line(&self, node: &Node, port: u16, stored_tls_port: Option<u16>) -> String {
-        let (Address { host, bus_port, .. }, stored) = (&node.address, stored_tls_port.is_some());
+    fn line(
+        &self,
+        node: &Node,
+        (host, port): (&str, u16),
+        hostname: &str,
+        stored_tls_port: Option<u16>,
+    ) -> String {
+        let (bus_port, stored) = (node.address.bus_port, stored_tls_port.is_some());
         let myself = node.id == self.me.id;
         let mut line = format!("{} {host}:{port}@{bus_port}", node.id);
-        if stored || !node.hostname.is_empty() {
-            _ = write!(line, ",{}", node.hostname);
+        if stored || !hostname.is_empty() {
+            _ = write!(line, ",{hostname}");
         }
         if let Some(tls_port) = stored_tls_port {
             _ = write!(line, ",tls-port={tls_port}");

@@ -2,6 +2,7 @@
 
 use tracing::info;
 
+use crate::gossip::Sample;
 use crate::link::Purpose;
 use crate::wire::{Body, Gossip, Header, Message, flag};
 use crate::{Action, Address, Cluster, Ending, LinkId, Node, NodeId, Role};
@@ -26,7 +27,8 @@ impl Cluster {
         match body {
             Body::Ping(gossip) | Body::Meet(gossip) => {
                 self.learn(link, &header, &gossip, fresh);
-                let gossip = self.gossip_for(sender, false);
+                let sample = self.peers.get(&sender).map(|node| node.contact.sample());
+                let gossip = self.gossip_for(sender, sample.unwrap_or(Sample::Few));
                 self.send(link, Body::Pong(gossip));
             }
             Body::Pong(gossip) => {
@@ -223,7 +225,14 @@ impl Cluster {
                 self.apply_claim(sender, header.epoch, &header.slots);
                 self.resolve_epoch_collision(sender, header.epoch);
             }
-            Some(primary) => self.learn_replica(header, primary),
+            Some(primary) => {
+                // A primary that is only rumoured may be dead by now, and never say which shard is its own.
+                let is_unheard = self.peers.get(&primary).is_some_and(|node| node.shard == node.id);
+                if let Some(shard) = shard.filter(|_| is_unheard && header.traits.is_some()) {
+                    self.set_shard(primary, shard);
+                }
+                self.learn_replica(header, primary)
+            }
         }
         self.correct_stale_claim(link, header);
     }

@@ -1,5 +1,6 @@
 //! Who replicates whom.
 
+use redoubt_replication::quorum::Quorum;
 use tracing::info;
 
 use crate::wire::Header;
@@ -89,16 +90,19 @@ impl Cluster {
 
     /// Leaves a roster with one primary, where the bus has left it two. They have one set of data, so one with no slots
     /// follows the other. After a failover during a slot move both have some, and the roster's leader takes them all.
-    pub fn reunite_shard(&mut self, is_on_roster: impl Fn(&Node) -> bool) {
+    pub fn reunite_shard(&mut self, quorum: &Quorum) {
+        let Some(roster) = quorum.roster().filter(|_| self.me.is_primary()) else { return };
+        let is_on_roster = |node: &Node| {
+            let mut seats = roster.members.iter().map(|seat| &seat.address);
+            seats.any(|at| at.host == node.address.host && at.port == node.address.port)
+        };
         let mut rivals = self.peers.values().filter(|node| node.is_voter() && is_on_roster(node));
-        if !self.me.is_primary() {
-            return;
-        }
         if self.me.slots.is_empty() {
             if let Some(rival) = rivals.next().filter(|_| !self.migrations.is_importing()) {
                 self.follow(rival.id);
             }
-        } else if self.pledges.is_settled()
+        // It cannot wait for a majority of its stream: the replicas may all follow the rival.
+        } else if quorum.is_roster_settled()
             && let Some(rival) = rivals.find(|node| node.shard == self.me.shard)
         {
             self.take_back(&rival.slots.clone());

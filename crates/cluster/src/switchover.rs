@@ -5,6 +5,7 @@
 
 use tracing::{info, warn};
 
+use crate::gossip::Sample;
 use crate::wire::{Body, Header};
 use crate::{Cluster, LinkId, Millis, Node, NodeId, Refusal, Upstream};
 
@@ -141,7 +142,7 @@ impl Cluster {
         if ours && self.me.is_primary() {
             info!("Pausing writes, for {sender} to take over");
             self.switchover.pause = Some((sender, self.now + 2 * ATTEMPT_MS));
-            let gossip = self.gossip_for(sender, false);
+            let gossip = self.gossip_for(sender, Sample::Few);
             self.send(link, Body::Pong(gossip));
             self.ping(sender);
         }

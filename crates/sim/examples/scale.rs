@@ -3,9 +3,14 @@
 use std::process::ExitCode;
 
 use redoubt_sim::World;
+use redoubt_store::allocator::Counting;
+
+/// Millions of messages are in flight, which slows the C library's allocator to a crawl.
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
 
 const NODE_TIMEOUT_MS: u64 = 15_000;
-const IDLE_MS: u64 = 30_000;
+const IDLE_MS: u64 = 15_000;
 
 fn main() -> ExitCode {
     let Some(nodes @ 6..) = std::env::args().nth(1).and_then(|arg| arg.parse::<usize>().ok())
@@ -15,6 +20,7 @@ fn main() -> ExitCode {
     };
     let shards = nodes / 2;
     let mut world = World::new(1, nodes, NODE_TIMEOUT_MS);
+    world.batches_packets = true;
     let began = world.now;
     world.form(shards);
     println!("formed in {} ms", world.now - began);

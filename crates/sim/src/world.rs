@@ -22,6 +22,8 @@ pub struct World {
     pub delay_ms: RangeInclusive<Millis>,
     /// The share of bus messages that arrive twice.
     pub duplication: f32,
+    /// A machine takes all the packets of one millisecond in one turn, as a busy server does.
+    pub batches_packets: bool,
     /// Every write that a client was told had succeeded.
     pub acknowledged: BTreeSet<(Slot, u64)>,
     /// Who took a write for each slot at each epoch.
@@ -52,6 +54,7 @@ impl World {
             now: START,
             delay_ms: 1..=2,
             duplication: 0.0,
+            batches_packets: false,
             acknowledged: BTreeSet::new(),
             owners: HashMap::new(),
             clients: Default::default(),
@@ -246,7 +249,18 @@ impl World {
             End { machine: to, run: machine.run, link: cluster.accepted(&dialer_ip, &ip) };
         self.network.peers.extend([(from, accepted), (accepted, from)]);
         self.network.send(to, from, Packet::Established, at);
-        self.call(to, |_| ());
+        self.take_packet(to, |_| ());
+    }
+
+    fn take_packet(&mut self, i: usize, input: impl FnOnce(&mut Cluster)) {
+        if !self.batches_packets {
+            return self.call(i, input);
+        }
+        let machine = &mut self.machines[i];
+        let cluster = machine.process.as_mut().expect("a running process");
+        cluster.tick(self.now + machine.clock_skew);
+        input(cluster);
+        self.schedule_tick(i, self.now);
     }
 
     fn arrive(&mut self, end: End) {
@@ -263,7 +277,7 @@ impl World {
         let Some(packet) = packet.filter(|_| alive) else { return };
         let (peer_ip, ip) = (self.machines[from].ip.clone(), self.machines[end.machine].ip.clone());
         let split = self.rng.usize(..10_000);
-        self.call(end.machine, |cluster| match packet {
+        self.take_packet(end.machine, |cluster| match packet {
             Packet::Established => cluster.connected(end.link, &peer_ip, &ip),
             Packet::Bytes(bytes) => {
                 let (head, tail) = bytes.split_at(split.min(bytes.len()));
@@ -316,7 +330,8 @@ impl World {
                 Action::Connect { link, host, .. } => {
                     self.network.schedule(at, Event::Dial { from: end(link), host });
                 }
-                Action::Send { link, bytes } => {
+                Action::Send { link, mut bytes } => {
+                    bytes.shrink_to_fit();
                     if let Some(&to) = self.network.peers.get(&end(link)) {
                         if self.duplication > 0.0 && self.rng.f32() < self.duplication {
                             self.network.send(i, to, Packet::Bytes(bytes.clone()), at);

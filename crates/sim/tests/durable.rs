@@ -13,6 +13,11 @@ fn what_clients_see_is_linearizable_under_any_faults() {
 }
 
 #[test]
+fn a_newcomer_that_follows_a_dead_primary_on_hearsay_finds_its_successor() {
+    run_durable(897, Variant::Sound).unwrap();
+}
+
+#[test]
 fn the_check_finds_the_losses_of_asynchronous_replication() {
     assert_caught(Variant::Async);
 }

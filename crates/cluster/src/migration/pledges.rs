@@ -11,6 +11,8 @@
 
 use std::fmt;
 
+use redoubt_replication::quorum::Quorum;
+
 use super::Direction;
 use crate::wire::{Body, Signal};
 use crate::{Cluster, Epoch, JobId, LinkId, Millis, Node, NodeId, ShardId, Slot, SlotSet};
@@ -117,8 +119,18 @@ impl Cluster {
             .then(|| self.pledges.list.iter().map(Pledge::to_string).collect())
     }
 
-    pub fn set_durability(&mut self, durability: Durability, pledges: &[String]) {
-        let list = Vec::from_iter(pledges.iter().filter_map(|text| Pledge::parse(text)));
+    /// Tells this node what its shard's quorum lets it undertake, and returns that.
+    pub fn set_durability(&mut self, quorum: &Quorum) -> Durability {
+        let is_nominated = quorum.is_nominated();
+        let durability = match (quorum.roster(), quorum.obstacle().filter(|_| is_nominated)) {
+            (None, None) => Durability::Off,
+            (Some(_), None) if is_nominated => {
+                Durability::Leading { is_settled: quorum.is_roster_settled() }
+            }
+            _ => Durability::NotLeading,
+        };
+        let pledges = quorum.roster().into_iter().flat_map(|roster| &roster.pledges);
+        let list = Vec::from_iter(pledges.filter_map(|text| Pledge::parse(text)));
         self.unreviewed |= durability != self.pledges.durability || list != self.pledges.list;
         if durability == Durability::NotLeading {
             self.pledges.owners = Default::default();
@@ -132,6 +144,7 @@ impl Cluster {
             }
         }
         (self.pledges.durability, self.pledges.list) = (durability, list);
+        durability
     }
 
     #[inline]

@@ -88,7 +88,7 @@ impl Node {
                 writes: client.last_command.is_some_and(|command| command.has(WRITE)),
                 accepts_replica: client.flags.contains(ClientFlags::READS_FROM_REPLICA),
                 is_channel: false,
-                is_tls: client.peer.is_tls,
+                audience: super::audience::Audience::of(&cx.config, &client.peer),
             };
             let outcome =
                 member.check_health(&cx.config, slot, demand).and_then(|()| {

@@ -9,7 +9,6 @@ use std::io;
 use anyhow::Result;
 pub use commands::GROUP;
 use couriers::{Couriers, Errand};
-use redoubt_cluster::Durability as Standing;
 use redoubt_engine::config::{Address, Config, Durability as Wanted};
 use redoubt_engine::{Context, Error, Gate};
 use redoubt_replication::Credentials;
@@ -246,11 +245,8 @@ impl Node {
                     cx.clients.get(client).map_or("", |client| &client.peer.local_address);
                 Node::introduce(quorum, cx, local_address, replica);
             }
-            if let (Some(member), Some(roster)) = (&mut self.cluster, quorum.roster()) {
-                member.protocol.reunite_shard(|node| {
-                    let mut seats = roster.members.iter().map(|seat| &seat.address);
-                    seats.any(|at| at.host == node.address.host && at.port == node.address.port)
-                });
+            if let Some(member) = &mut self.cluster {
+                member.protocol.reunite_shard(quorum);
             }
         }
         _ = self.durability.store(&cx.config);
@@ -318,16 +314,7 @@ impl Node {
             (self.is_nominated(), &mut self.durability);
         let obstacle = quorum.obstacle().filter(|_| is_nominated);
         if let Some(member) = &mut self.cluster {
-            let standing = match (quorum.roster(), obstacle) {
-                (None, None) => Standing::Off,
-                (Some(_), None) if is_nominated => {
-                    Standing::Leading { is_settled: quorum.is_roster_settled() }
-                }
-                _ => Standing::NotLeading,
-            };
-            member
-                .protocol
-                .set_durability(standing, quorum.roster().map_or(&[], |roster| &roster.pledges));
+            member.protocol.set_durability(quorum);
         }
         let since = noted.map_or(now, |(_, since, _)| since);
         let obstacle = obstacle.map(|obstacle| (obstacle, since, now - since >= PATIENCE_MS));

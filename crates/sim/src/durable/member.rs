@@ -174,17 +174,8 @@ impl World {
         member.store();
 
         let quorum = &mut member.quorum;
-        let durability = match (quorum.roster(), quorum.obstacle()) {
-            (None, None) => Durability::Off,
-            (Some(_), None) => Durability::Leading { is_settled: quorum.is_roster_settled() },
-            _ => Durability::NotLeading,
-        };
-        cluster.set_durability(durability, quorum.roster().map_or(&[], |roster| &roster.pledges));
-        if let Some(roster) = quorum.roster() {
-            let seats = || roster.members.iter();
-            cluster
-                .reunite_shard(|node| seats().any(|seat| seat.address.host == node.address.host));
-        }
+        let durability = cluster.set_durability(quorum);
+        cluster.reunite_shard(quorum);
         let committed = quorum.committed();
         for (job, _) in member.storing.extract_if(.., |(_, offset)| {
             committed >= Some(*offset) || durability == Durability::Off
