@@ -62,6 +62,8 @@ bitflags! {
         const CACHING_NEXT = 1 << 16;
         /// Its next reply may show the data. The host clears this.
         const SAW_DATA = 1 << 17;
+        /// It replays another server's writes, and that server decides when keys expire.
+        const IMPORT_SOURCE = 1 << 18;
     }
 }
 
@@ -159,6 +161,11 @@ impl Client {
     #[inline]
     pub fn must_be_obeyed(&self) -> bool {
         matches!(self.kind, ClientKind::Primary | ClientKind::Replay)
+    }
+
+    /// Its commands were accepted by another server, at another time.
+    pub fn replays_writes(&self) -> bool {
+        self.must_be_obeyed() || self.flags.contains(ClientFlags::IMPORT_SOURCE)
     }
 }
 

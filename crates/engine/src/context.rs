@@ -93,6 +93,9 @@ pub struct Status {
     /// Buffers that evicting keys would only enlarge, and that `maxmemory` therefore leaves out.
     pub uncounted_bytes: usize,
     pub active_expiry_off: bool,
+    /// Some client may have sent CLIENT IMPORT-SOURCE.
+    pub(crate) is_importing: bool,
+    pub(crate) may_evict: bool,
     pub payload_checksums_off: bool,
     /// FLUSHALL has run. The host clears this when it has acted on it.
     pub was_emptied: bool,
@@ -214,9 +217,12 @@ impl Context {
             || self.paused().is_some()
             || self.is_busy();
         self.is_out_of_memory &= self.config.maxmemory > 0;
-        self.db.removes_expired =
+        self.status.may_evict =
             *role == Role::Primary && gate.admits() && !loading && self.paused().is_none();
         self.db.configure(&self.config);
+        let imports = |client: &Client| client.flags.contains(ClientFlags::IMPORT_SOURCE);
+        self.status.is_importing = self.status.is_importing && self.all_clients().any(imports);
+        self.db.removes_expired = self.status.may_evict && !self.status.is_importing;
     }
 
     pub fn set_time(&mut self, unix_nanos: u64) {
@@ -313,7 +319,7 @@ impl Context {
 
     #[inline]
     pub(crate) fn apply_client_flags(&mut self) {
-        self.db.ignores_expiry = self.client.must_be_obeyed();
+        self.db.ignores_expiry = self.client.replays_writes();
         self.db.records_use = !self.client.flags.contains(ClientFlags::NO_TOUCH);
     }
 

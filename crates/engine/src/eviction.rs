@@ -38,7 +38,7 @@ impl Context {
             return true;
         }
         // A replica's keys are its primary's to evict.
-        if !self.db.removes_expired {
+        if !self.status.may_evict {
             return self.paused().is_none()
                 || self.config.maxmemory_policy != EvictionPolicy::NoEviction;
         }

@@ -3,4 +3,5 @@
 pub mod aof;
 pub mod conf;
 pub mod rdb;
+pub mod rebuild;
 pub mod text;

@@ -3,9 +3,11 @@
 pub mod number;
 mod reply;
 mod request;
+mod value;
 pub mod words;
 
 pub use reply::{Deferred, Protocol, Reply};
 pub use request::{
     Limits, OwnedRequest, Parsed, Parser, ProtocolError, Request, Span, encode_request,
 };
+pub use value::{MalformedReply, ReplyScanner, Value};

@@ -11,8 +11,8 @@ mod value;
 
 pub use compaction::Compaction;
 pub use keyspace::{
-    Batch, Database, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Previous, Record, SnapshotId,
-    SnapshotScope, SnapshotStep,
+    Batch, CURSOR_SLOT_SHIFT, Database, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Previous,
+    Record, SnapshotId, SnapshotScope, SnapshotStep,
 };
 pub use slot::{SLOT_COUNT, slot_of};
 pub use value::{Value, ValueRef};

@@ -30,6 +30,8 @@ pub static GROUP: Group = Group {
             Command::new("unblock", -3, OTHERS, unblock).doc("id [TIMEOUT|ERROR]", "Ends a client's wait for a key."),
             Command::new("no-touch", 3, OWN, |cx, args| switch(cx, args, ClientFlags::NO_TOUCH))
                 .doc("ON|OFF", "Keeps this connection's commands from counting as uses of keys."),
+            Command::new("import-source", 3, OTHERS, import_source)
+                .doc("ON|OFF", "Shows this connection expired keys, and removes none while it lasts."),
             Command::new("no-evict", 3, OTHERS, |cx, args| switch(cx, args, ClientFlags::NO_EVICT))
                 .doc("ON|OFF", "Keeps this connection from being closed to save memory."),
         ],
@@ -302,6 +304,13 @@ fn unblock(cx: &mut Context, mut args: Args) -> Result<()> {
     let id = cx.clients.iter().map(|client| client.id).find(|id| id.serial as i64 == serial);
     let was_blocked = id.is_some_and(|id| cx.unblock(id, error));
     cx.reply.flag(was_blocked);
+    Ok(())
+}
+
+fn import_source(cx: &mut Context, args: Args) -> Result<()> {
+    switch(cx, args, ClientFlags::IMPORT_SOURCE)?;
+    cx.status.is_importing = true;
+    cx.refresh();
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 use redoubt_store::collections::Packing;
 
+use super::outside::OutsideAddresses;
 use super::values::*;
 use super::{Directive, InertValues};
 use crate::Event;
@@ -54,6 +55,12 @@ directives! {
     "bind" bind: Vec<String> = "* -::*", words, LIVE | WORDS,
         "The addresses to listen on. One that starts with `-` may be missing.";
     "port" port: u16 = "6379", integer(0..=u16::MAX), LIVE, "The TCP port, or 0 for none.";
+    "metrics-port" metrics_port: u16 = "0", integer(0..=u16::MAX), AT_START,
+        "The port for Prometheus's scrapes, or 0 for none. It asks for no password.";
+    "outside-port" outside_port: u16 = "0", integer(0..=u16::MAX), LIVE,
+        "A port whose clients are told `outside-addresses`, or 0 for none. It is for TLS if `tls-port` is set.";
+    "outside-addresses" outside_addresses: OutsideAddresses = "", OutsideAddresses::parse, LIVE | WORDS,
+        "What cluster nodes are called on `outside-port`, each as `ip:port=host:port`.";
     "unixsocket" unixsocket: String = "", text, AT_START, "The path of a Unix socket to listen on.";
     "unixsocketperm" unixsocketperm: FileMode = "0", octal_mode, AT_START, "That socket's permissions, in octal.";
     "tcp-backlog" tcp_backlog: u32 = "511", integer(ANY_COUNT), AT_START, "How many connections may wait to be accepted.";

@@ -3,6 +3,7 @@
 
 mod directives;
 mod inert;
+mod outside;
 mod values;
 
 use std::collections::BTreeMap;

@@ -361,7 +361,10 @@ impl Node {
         index: usize,
         may_begin: bool,
     ) -> io::Result<bool> {
-        match &mut self.replication.replicas[index].phase {
+        // The delay lets replicas gather, and a backup is none.
+        let replica = &mut self.replication.replicas[index];
+        let may_begin = may_begin || replica.follower.announced.snapshot_only;
+        match &mut replica.phase {
             Phase::WaitingForSnapshot if may_begin && !self.persistence.is_loading() => {
                 self.drain_effects(cx);
                 match self.begin_full_sync(cx, index) {

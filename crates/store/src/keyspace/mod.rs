@@ -18,6 +18,7 @@ pub use database::{Database, Key, Previous};
 pub use entry::Entry;
 use snapshot::Reader;
 pub use snapshot::{MAX_SNAPSHOTS, SnapshotId};
+pub use traversal::CURSOR_SLOT_SHIFT;
 
 use crate::SLOT_COUNT;
 

@@ -9,6 +9,8 @@ use crate::compaction::Pages;
 /// Cursors stay below 2^53, because some clients hold them in a double.
 const CURSOR_BITS: u32 = 53;
 const SLOT_BITS: u32 = 14;
+/// A cluster node's cursor has its slot above this many bits.
+pub const CURSOR_SLOT_SHIFT: u32 = CURSOR_BITS - SLOT_BITS;
 const TYPICAL_KEYS_PER_BUCKET: usize = 6;
 const RANDOM_TABLE_TRIES: usize = 256;
 
@@ -25,7 +27,7 @@ impl Database {
     /// Visits about `count` keys from `cursor` on, and returns the next cursor, or 0 at the end.
     /// A key that exists from the first call to the last is visited exactly once.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry)) -> u64 {
-        let hash_bits = if self.is_slotted() { CURSOR_BITS - SLOT_BITS } else { CURSOR_BITS };
+        let hash_bits = if self.is_slotted() { CURSOR_SLOT_SHIFT } else { CURSOR_BITS };
         let cursor = cursor & ((1 << CURSOR_BITS) - 1);
         let mut position =
             Position { slot: (cursor >> hash_bits) as u16, hash: cursor << (64 - hash_bits) };

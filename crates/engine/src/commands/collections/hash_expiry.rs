@@ -89,7 +89,7 @@ impl Unit {
             return Err(Error::new("invalid expire time, must be >= 0"));
         }
         let at_ms = time.saturating_mul(self.millis).saturating_add(self.origin(cx)) as u64;
-        if at_ms > Hash::MAX_EXPIRY_MS && !cx.client.must_be_obeyed() {
+        if at_ms > Hash::MAX_EXPIRY_MS && !cx.client.replays_writes() {
             let command = Error::excerpt(args.request().get(0).unwrap_or_default()).to_lowercase();
             return Err(Error::new(format_args!("invalid expire time in '{command}' command")));
         }

@@ -187,7 +187,7 @@ fn xsetid(cx: &mut Context, mut args: Args) -> Result<()> {
     }
     let stream = cx.db.write::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
     // Redis 7.0 allows this, so its replicas must.
-    if id < stream.max_deleted_id && !cx.client.must_be_obeyed() {
+    if id < stream.max_deleted_id && !cx.client.replays_writes() {
         return refuse("ID specified in XSETID is smaller than current max_deleted_entry_id");
     }
     if stream.entries.range(super::ALL).next_back().is_some_and(|newest| id < newest.id) {

@@ -6,9 +6,10 @@ use redoubt_cluster::{Cluster, JobId, Slot, SlotSet};
 use redoubt_engine::Context;
 use redoubt_store::{SnapshotId, SnapshotScope, SnapshotStep};
 
-use super::pieces::{PIECE_BYTES, Pieces};
+use super::pieces::Pieces;
 use crate::background::Background;
 use crate::node::Node;
+use redoubt_formats::rebuild::PIECE_BYTES;
 
 /// The most that a job may hold of later writes, and of the old values that those replaced.
 const MAX_BUFFERED_BYTES: usize = 512 << 20;
