@@ -20,6 +20,7 @@ use crate::background::Background;
 use crate::busy::Busy;
 use crate::cluster::Member;
 use crate::durability::Durability;
+use crate::metrics::Scrapes;
 use crate::net::{
     self, Connection, Connections, InputPool, IoThreads, Listeners, Socket, Tls, Transport,
 };
@@ -53,6 +54,7 @@ pub struct Server {
     pub io_threads: IoThreads,
     pub poll: Poll,
     pub may_accept: bool,
+    scrapes: Option<Scrapes>,
     signals: Signals,
     may_have_signals: bool,
     last_chores: i64,
@@ -84,6 +86,7 @@ impl Server {
             )?)),
             false => None,
         };
+        let scrapes = Scrapes::serve(&cx.config, &background)?;
         let io_threads = IoThreads::start(&cx, &background)?;
         cx.status.is_sentinel = sentinel.is_some();
         let sentinel = sentinel.zip(config_file.clone()).map(|(protocol, file)| {
@@ -130,6 +133,7 @@ impl Server {
             busy: Busy::default(),
             io_threads,
             poll,
+            scrapes,
             signals,
             may_have_signals: false,
             may_accept,
@@ -260,6 +264,7 @@ impl Server {
         self.node.evict_clients_if_grown(&mut self.cx);
         let (node, cx) = (&mut self.node, &mut self.cx);
         node.drive_shutdown(cx);
+        self.scrapes.iter().for_each(|scrapes| scrapes.answer(node, cx));
         cx.status.uncounted_bytes = node.replication.excess_bytes(cx)
             + node.persistence.aof.buffered_bytes()
             + node.cluster.as_ref().map_or(0, |member| member.transfers.buffered_bytes());

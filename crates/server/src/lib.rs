@@ -14,6 +14,7 @@ mod durability;
 mod event_loop;
 mod footprint;
 mod log;
+mod metrics;
 mod net;
 mod node;
 mod oom_score;
@@ -32,6 +33,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Context as _;
+pub use commands::table as command_table;
 use redoubt_store::allocator::Counting;
 use settings::{Invocation, Settings};
 
@@ -42,6 +44,10 @@ static ALLOCATOR: Counting = Counting;
 
 /// Runs a server with `redis-server`'s arguments, until it is shut down. `--sentinel` makes it a Sentinel.
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
+    if arguments.iter().any(|argument| argument == "--sentinel") {
+        // It holds no data, and each thread's first huge page would double its size.
+        process::allow_huge_pages(false);
+    }
     let outcome = match Invocation::parse(arguments) {
         Ok(Invocation::Print(text)) => {
             println!("{text}");
@@ -57,6 +63,11 @@ pub fn run(arguments: Vec<OsString>) -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// Lets this process open as many files as the system allows it.
+pub fn raise_file_limit() {
+    process::make_room_for_clients(usize::MAX);
 }
 
 fn serve(mut settings: Settings) -> anyhow::Result<()> {

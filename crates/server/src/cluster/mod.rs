@@ -4,6 +4,7 @@
 //! which has been replaced learns it first. Whatever changes the protocol's state is followed by
 //! [`Node::settle_cluster`], which saves the change and applies it before the next request runs.
 
+mod audience;
 mod bus;
 pub mod commands;
 mod conf_file;

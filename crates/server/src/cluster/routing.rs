@@ -3,10 +3,11 @@
 use redoubt_cluster::{Health, Node, Slot};
 use redoubt_engine::command::PUBSUB;
 use redoubt_engine::command::keys::Access;
-use redoubt_engine::config::{Config, EndpointType};
+use redoubt_engine::config::Config;
 use redoubt_engine::{Admission, ClientFlags, Context, Error, Result, Routing};
 
 use super::Member;
+use super::audience::Audience;
 
 const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
 const DOWN: Error = Error::fixed("CLUSTERDOWN The cluster is down");
@@ -20,17 +21,7 @@ pub(super) struct Demand {
     pub writes: bool,
     pub accepts_replica: bool,
     pub is_channel: bool,
-    pub is_tls: bool,
-}
-
-/// What clients are told to connect to. `None` means the address that they already use.
-pub(super) fn endpoint<'a>(config: &Config, node: &'a Node) -> Option<&'a str> {
-    match config.cluster_preferred_endpoint_type {
-        EndpointType::Ip => Some(&node.address.host),
-        EndpointType::Hostname if node.hostname.is_empty() => Some("?"),
-        EndpointType::Hostname => Some(&node.hostname),
-        EndpointType::Unknown => None,
-    }
+    pub audience: Audience,
 }
 
 /// Which of a request's keys are here, in a slot that is moving key by key.
@@ -83,7 +74,7 @@ impl Member {
             writes: routing.writes,
             accepts_replica: is_channel || flags.contains(ClientFlags::READS_FROM_REPLICA),
             is_channel,
-            is_tls: cx.client.peer.is_tls,
+            audience: Audience::of(&cx.config, &cx.client.peer),
         };
         self.check_health(&cx.config, slot, demand)?;
         if protocol.frozen_slots().is_some_and(|frozen| frozen.contains(slot))
@@ -123,11 +114,8 @@ impl Member {
         demand: Demand,
         node: &Node,
     ) -> Error {
-        let host = endpoint(config, node).unwrap_or_default();
-        Error::coded(
-            code,
-            format_args!("{slot} {host}:{}", self.protocol.port_of(node, demand.is_tls)),
-        )
+        let at = demand.audience.locate(config, &self.protocol, node);
+        Error::coded(code, format_args!("{slot} {}:{}", at.endpoint.unwrap_or_default(), at.port))
     }
 
     pub(super) fn check_health(&self, config: &Config, slot: Slot, demand: Demand) -> Result<()> {

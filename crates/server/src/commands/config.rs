@@ -158,9 +158,10 @@ fn apply(
         member.configure(&cx.config, node.tls.as_ref());
     }
     let new = &cx.config;
-    let steps: [(&str, bool, Step); 9] = [
+    let steps: [(&str, bool, Step); 10] = [
         ("maxclients", new.maxclients > old.maxclients, check_client_limit),
         ("port", new.port != old.port, rebind),
+        ("outside-port", new.outside_port != old.outside_port, rebind),
         ("tls-port", new.tls_port != old.tls_port, rebind),
         ("bind", new.bind != old.bind, |node, cx| {
             node.listeners.rebind(&cx.config).context("Failed to bind to specified addresses")

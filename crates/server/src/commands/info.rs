@@ -76,27 +76,34 @@ const SENTINEL_SECTIONS: &[(&str, bool, Describe)] = &[
 ];
 
 fn info(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
-    node.drain_effects(cx);
     let wants_default = args.is_empty();
     let names = args.rest();
     let asks =
         |wanted: &str| names.clone().any(|name| name.eq_ignore_ascii_case(wanted.as_bytes()));
+    let text = describe(node, cx, |name, is_default| {
+        asks(name)
+            || asks("all")
+            || asks("everything")
+            || (is_default && (wants_default || asks("default")))
+    });
+    cx.reply.verbatim(&text);
+    Ok(())
+}
+
+/// The sections that are wanted, by their name and by whether a plain INFO shows them.
+pub fn describe(node: &mut Node, cx: &mut Context, wants: impl Fn(&str, bool) -> bool) -> String {
+    node.drain_effects(cx);
     let mut texts = Vec::new();
     for (name, is_default, describe) in
         if node.sentinel.is_some() { SENTINEL_SECTIONS } else { SECTIONS }
     {
-        if asks(name)
-            || asks("all")
-            || asks("everything")
-            || (*is_default && (wants_default || asks("default")))
-        {
+        if wants(name, *is_default) {
             let mut section = Section(format!("# {name}\r\n"));
             describe(node, cx, &mut section);
             texts.push(section.0);
         }
     }
-    cx.reply.verbatim(&texts.join("\r\n"));
-    Ok(())
+    texts.join("\r\n")
 }
 
 fn server(node: &Node, cx: &mut Context, section: &mut Section) {

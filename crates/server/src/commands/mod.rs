@@ -11,7 +11,7 @@ mod migrate;
 use std::sync::LazyLock;
 
 pub use acl::read_file as read_acl_file;
-pub use info::Section;
+pub use info::{Section, describe};
 pub use migrate::MigrateTargets;
 use redoubt_engine::command::CommandTable;
 

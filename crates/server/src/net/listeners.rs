@@ -41,7 +41,8 @@ impl Listeners {
     pub fn rebind(&mut self, config: &Config) -> Result<()> {
         self.tcp.clear();
         let mut bound = Vec::new();
-        for (port, is_tls) in [(config.port, false), (config.tls_port, true)] {
+        let outside = (config.outside_port, config.tls_port != 0);
+        for (port, is_tls) in [(config.port, false), (config.tls_port, true), outside] {
             for mut listener in bind_all(config, port)? {
                 self.registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
                 bound.push((listener, is_tls));

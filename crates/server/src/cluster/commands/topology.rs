@@ -5,12 +5,13 @@ use std::fmt::{Display, Write};
 use std::net::SocketAddr;
 
 use redoubt_cluster::{Cluster, Health, Liveness, Node};
+use redoubt_engine::Peer;
 use redoubt_engine::command::prelude::*;
-use redoubt_engine::config::EndpointType;
+use redoubt_engine::config::{Config, EndpointType};
 
 use super::{TELLS, node_id, on_member};
 use crate::cluster::Member;
-use crate::cluster::routing::endpoint;
+use crate::cluster::audience::{Audience, Whereabouts};
 
 pub static GROUP: Group = Group {
     name: "cluster",
@@ -63,6 +64,12 @@ fn name(cx: &mut Context, id: impl Display) -> Result<()> {
 }
 
 fn info(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
+    cx.reply.verbatim(&state(member));
+    Ok(())
+}
+
+/// The text of CLUSTER INFO.
+pub fn state(member: &Member) -> String {
     let protocol = &member.protocol;
     let mut text = String::new();
     let mut field = |name: &str, value: &dyn Display| _ = write!(text, "{name}:{value}\r\n");
@@ -99,29 +106,33 @@ fn info(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
     field("cluster_health", &health);
     field("cluster_has_copy", &u8::from(protocol.has_copy(protocol.myself())));
     field("cluster_stray_slots", &protocol.stray_slots().len());
-    cx.reply.verbatim(&text);
-    Ok(())
+    text
 }
 
 fn nodes(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
-    let line = |node| member.protocol.describe(node, cx.client.peer.is_tls) + "\n";
+    let audience = Audience::of(&cx.config, &cx.client.peer);
+    let line = |node| audience.describe(&cx.config, &member.protocol, node) + "\n";
     let text: String = member.protocol.nodes().map(line).collect();
     cx.reply.verbatim(&text);
     Ok(())
 }
 
-/// A node's IP address and endpoint. One that has met no other knows only where this client found it.
-fn whereabouts(protocol: &Cluster, cx: &Context, node: &Node) -> (String, Option<String>) {
-    let mut ip = node.address.host.clone();
-    if ip.is_empty()
+/// A node that has met no other knows only where this client found it.
+fn whereabouts<'a>(
+    protocol: &Cluster,
+    (config, peer): (&'a Config, &'a Peer),
+    node: &'a Node,
+) -> Whereabouts<'a> {
+    let mut at = Audience::of(config, peer).locate(config, protocol, node);
+    if at.ip.is_empty()
         && node.id == protocol.myself().id
-        && let Ok(local) = cx.client.peer.local_address.parse::<SocketAddr>()
+        && peer.local_address.parse::<SocketAddr>().is_ok()
+        && let Some((ip, _)) = peer.local_address.rsplit_once(':')
     {
-        ip = local.ip().to_string();
+        at.ip = ip.trim_matches(['[', ']']);
+        at.endpoint = at.endpoint.map(|host| if host.is_empty() { at.ip } else { host });
     }
-    let endpoint =
-        endpoint(&cx.config, node).map(|host| if host.is_empty() { &ip } else { host }.to_owned());
-    (ip, endpoint)
+    at
 }
 
 fn slots(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
@@ -145,15 +156,16 @@ fn slots(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
         cx.reply.count(first.into());
         cx.reply.count(last.into());
         for node in [&owner].into_iter().chain(replicas) {
-            let (ip, endpoint) = whereabouts(protocol, cx, node);
+            let Whereabouts { ip, hostname, endpoint, port, .. } =
+                whereabouts(protocol, (&cx.config, &cx.client.peer), node);
             cx.reply.array(4);
             cx.reply.bulk_or_null(endpoint);
-            cx.reply.count(protocol.port_of(node, cx.client.peer.is_tls).into());
+            cx.reply.count(port.into());
             cx.reply.bulk(node.id.as_bytes());
             let others = [
-                (preferred != EndpointType::Ip).then_some(["ip", &ip]),
-                (preferred != EndpointType::Hostname && !node.hostname.is_empty())
-                    .then_some(["hostname", &node.hostname]),
+                (preferred != EndpointType::Ip).then_some(["ip", ip]),
+                (preferred != EndpointType::Hostname && !hostname.is_empty())
+                    .then_some(["hostname", hostname]),
             ];
             cx.reply.map(others.iter().flatten().count());
             others.into_iter().flatten().flatten().for_each(|word| cx.reply.bulk(word));
@@ -187,7 +199,8 @@ fn shards(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
 }
 
 fn describe_in_shard(protocol: &Cluster, cx: &mut Context, node: &Node) {
-    let (ip, endpoint) = whereabouts(protocol, cx, node);
+    let Whereabouts { ip, hostname, endpoint, port, is_outside } =
+        whereabouts(protocol, (&cx.config, &cx.client.peer), node);
     let health = if node.has_failed() {
         "fail"
     } else if node.is_primary() || protocol.is_readable(node) {
@@ -198,20 +211,20 @@ fn describe_in_shard(protocol: &Cluster, cx: &mut Context, node: &Node) {
     let reply = &mut cx.reply;
     let names =
         if protocol.settings().is_tls { ["tls-port", "port"] } else { ["port", "tls-port"] };
-    let ports =
-        names.into_iter().zip([node.address.port, node.other_port]).filter(|(_, port)| *port != 0);
-    reply.map(6 + ports.clone().count() + usize::from(!node.hostname.is_empty()));
+    let ports = if is_outside { [port, 0] } else { [node.address.port, node.other_port] };
+    let ports = names.into_iter().zip(ports).filter(|(_, port)| *port != 0);
+    reply.map(6 + ports.clone().count() + usize::from(!hostname.is_empty()));
     reply.bulk("id");
     reply.bulk(node.id.as_bytes());
     for (name, port) in ports {
         reply.bulk(name);
         reply.count(port.into());
     }
-    let hostname = (!node.hostname.is_empty()).then_some(["hostname", &node.hostname]);
+    let hostname = (!hostname.is_empty()).then_some(["hostname", hostname]);
     let role = if node.is_primary() { "master" } else { "replica" };
     let texts = [
-        Some(["ip", &ip]),
-        Some(["endpoint", &endpoint.unwrap_or_default()]),
+        Some(["ip", ip]),
+        Some(["endpoint", endpoint.unwrap_or_default()]),
         hostname,
         Some(["role", role]),
     ];
@@ -230,7 +243,7 @@ fn replicas(member: &mut Member, cx: &mut Context, mut args: Args) -> Result<()>
     }
     let lines: Vec<_> = protocol
         .replicas_of(primary.id)
-        .map(|node| protocol.describe(node, cx.client.peer.is_tls))
+        .map(|node| Audience::of(&cx.config, &cx.client.peer).describe(&cx.config, protocol, node))
         .collect();
     cx.reply.bulks(lines);
     Ok(())

@@ -1,0 +1,244 @@
+//! Connections to the servers.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use mio::net::TcpStream;
+use redoubt_client::Login;
+use redoubt_resp::{Protocol, ReplyScanner, encode_request};
+use rustls::ClientConnection;
+use rustls::pki_types::ServerName;
+
+use crate::client::{Errand, Pending, State};
+use crate::event_loop::{Proxy, link_token};
+use crate::map::NodeId;
+use crate::slab::Key;
+use crate::socket::Socket;
+
+/// A node that has just failed is not dialled again sooner.
+const REDIAL_GAP: Duration = Duration::from_millis(20);
+const KEPT_CAPACITY: usize = 256 << 10;
+
+/// What a server must believe about a connection for a client to use it.
+pub struct Profile {
+    pub login: Option<Login>,
+    pub protocol: Protocol,
+    /// By node.
+    shared_links: RefCell<Vec<Option<Key>>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lane {
+    Shared,
+    /// The client's own, for what blocks, is large, or leaves state on the connection.
+    Own,
+    Subscriber,
+}
+
+/// A request that awaits its reply.
+pub struct Ticket {
+    pub client: Key,
+    pub sequence: u64,
+    /// Where it begins, counted over all that the link has been given.
+    pub start: u64,
+    pub len: usize,
+    pub replies_to_skip: u32,
+}
+
+pub struct Link {
+    pub socket: Socket,
+    pub node: NodeId,
+    pub lane: Lane,
+    pub profile: Rc<Profile>,
+    /// The client of a link that is not shared.
+    pub owner: Key,
+    /// No request is sent until the greeting has been answered, or it would run as the default user.
+    pub greetings_left: usize,
+    greeting_len: usize,
+    /// Requests stay here until they are answered, in case they must go elsewhere.
+    requests: Vec<u8>,
+    /// Where `requests` begins, and how far it has been sent.
+    base: u64,
+    pub sent: u64,
+    pub tickets: VecDeque<Ticket>,
+    pub input: Vec<u8>,
+    pub scanner: ReplyScanner,
+    /// The first error among the skipped replies of the first ticket.
+    pub skipped_error: Option<Vec<u8>>,
+    pub active_at: Instant,
+    pub is_scheduled: bool,
+}
+
+impl Link {
+    /// Returns where they begin.
+    #[inline]
+    pub fn append(&mut self, requests: &[u8]) -> u64 {
+        self.requests.extend_from_slice(requests);
+        self.base + (self.requests.len() - requests.len()) as u64
+    }
+
+    pub fn request_of(&self, ticket: &Ticket) -> &[u8] {
+        &self.requests[(ticket.start - self.base) as usize..][..ticket.len]
+    }
+
+    /// Returns whether any byte went.
+    pub fn flush(&mut self) -> io::Result<bool> {
+        let needed = self.tickets.front().map_or(self.sent, |ticket| ticket.start.min(self.sent));
+        let spent = (needed - self.base) as usize;
+        if self.greetings_left == 0 && spent >= self.requests.len() / 2 {
+            self.requests.drain(..spent);
+            self.requests.shrink_to(KEPT_CAPACITY.max(2 * self.requests.len()));
+            self.base = needed;
+        }
+        let end = if self.greetings_left > 0 { self.greeting_len } else { self.requests.len() };
+        let count = self.socket.send(&self.requests[(self.sent - self.base) as usize..end])?;
+        self.sent += count as u64;
+        Ok(count > 0)
+    }
+}
+
+impl Proxy {
+    pub fn profile(&mut self, login: Option<Login>, protocol: Protocol) -> Rc<Profile> {
+        let known = self.profiles.entry((login.clone(), protocol == Protocol::Resp3)).or_default();
+        known.upgrade().unwrap_or_else(|| {
+            let profile = Rc::new(Profile { login, protocol, shared_links: RefCell::default() });
+            *known = Rc::downgrade(&profile);
+            profile
+        })
+    }
+
+    /// Sends a new request of a client's.
+    #[inline]
+    pub fn submit(&mut self, key: Key, errand: Errand, request: &[u8]) {
+        let Some(client) = self.clients.get(key) else { return };
+        let sequence = client.first_sequence + client.pending.len() as u64;
+        client.pending.push_back(Pending { errand, state: State::Sent, join: None });
+        client.is_waiting |= errand.lane != Lane::Shared;
+        self.send(key, sequence, errand, request, None);
+    }
+
+    #[inline]
+    pub fn send(
+        &mut self,
+        key: Key,
+        sequence: u64,
+        errand: Errand,
+        request: &[u8],
+        detour: Option<NodeId>,
+    ) {
+        let node = detour.or_else(|| self.map.resolve(errand.target, key.number()));
+        let link = node.and_then(|node| self.link_for(key, node, errand.lane));
+        let Some(client) = self.clients.get(key) else { return };
+        client.in_flight += 1;
+        client.in_flight_bytes += request.len();
+        let mut ticket = Ticket {
+            client: key,
+            sequence,
+            start: 0,
+            len: request.len(),
+            replies_to_skip: errand.preamble + u32::from(detour.is_some()),
+        };
+        let Some((link_key, link)) = link.and_then(|key| Some((key, self.links.get(key)?))) else {
+            return self.defer_unreachable(&ticket, request, node);
+        };
+        if detour.is_some() {
+            link.append(b"*1\r\n$6\r\nASKING\r\n");
+        }
+        ticket.start = link.append(request);
+        if link.tickets.is_empty() {
+            link.active_at = self.now;
+        }
+        link.tickets.push_back(ticket);
+        if !std::mem::replace(&mut link.is_scheduled, true) {
+            self.links_to_serve.push(link_key);
+        }
+    }
+
+    #[inline]
+    fn link_for(&mut self, key: Key, node: NodeId, lane: Lane) -> Option<Key> {
+        let client = self.clients.get(key)?;
+        let known = if lane == Lane::Shared {
+            let links = client.profile.shared_links.borrow();
+            links
+                .get(node as usize)
+                .copied()
+                .flatten()
+                .filter(|link| self.links.get(*link).is_some())
+        } else {
+            client.own_links.retain(|link| self.links.get(*link).is_some());
+            let fits = |link: &Key| {
+                self.links.get(*link).is_some_and(|it| (it.node, it.lane) == (node, lane))
+            };
+            client.own_links.iter().copied().find(fits)
+        };
+        known.or_else(|| self.open_link(key, node, lane))
+    }
+
+    #[cold]
+    fn open_link(&mut self, owner: Key, node: NodeId, lane: Lane) -> Option<Key> {
+        if self.map.node(node).failing.is_some_and(|(_, last)| self.now - last < REDIAL_GAP) {
+            return None;
+        }
+        let socket = self.dial(node).inspect_err(|error| self.note_failure(node, error)).ok()?;
+        let profile = self.clients.get(owner)?.profile.clone();
+        let mut requests = Vec::new();
+        profile.login.iter().for_each(|login| encode_request(&mut requests, login.command()));
+        encode_request(
+            &mut requests,
+            ["HELLO", if profile.protocol == Protocol::Resp3 { "3" } else { "2" }],
+        );
+        let (key, link) = self.links.insert(Link {
+            socket,
+            node,
+            lane,
+            profile: profile.clone(),
+            owner,
+            greetings_left: 1 + usize::from(profile.login.is_some()),
+            greeting_len: requests.len(),
+            requests,
+            base: 0,
+            sent: 0,
+            tickets: VecDeque::new(),
+            input: Vec::new(),
+            scanner: ReplyScanner::default(),
+            skipped_error: None,
+            active_at: self.now,
+            is_scheduled: false,
+        });
+        if link.socket.register(self.poll.registry(), link_token(key)).is_err() {
+            self.links.remove(key);
+            return None;
+        }
+        if lane == Lane::Shared {
+            let mut links = profile.shared_links.borrow_mut();
+            links.resize(self.map.nodes.len(), None);
+            links[node as usize] = Some(key);
+        } else {
+            self.clients.get(owner)?.own_links.push(key);
+        }
+        Some(key)
+    }
+
+    fn dial(&mut self, node: NodeId) -> io::Result<Socket> {
+        let node = self.map.node(node);
+        let address =
+            node.resolved.ok_or_else(|| io::Error::other("its name has no address yet"))?;
+        let session = self.certificates.for_servers.clone().map(|config| {
+            let name = ServerName::try_from(node.address.host.clone()).map_err(io::Error::other)?;
+            ClientConnection::new(config, name).map_err(io::Error::other)
+        });
+        Ok(Socket::new(TcpStream::connect(address)?, session.transpose()?.map(Into::into)))
+    }
+
+    pub fn note_failure(&mut self, id: NodeId, error: &io::Error) {
+        let node = self.map.node(id);
+        if node.failing.is_none() {
+            tracing::warn!("Cannot reach {}: {error}", node.address);
+        }
+        node.failing = Some((node.failing.map_or(self.now, |(since, _)| since), self.now));
+        _ = self.doubts.try_send(node.resolved.is_none().then(|| node.address.clone()));
+    }
+}
