@@ -13,10 +13,14 @@ kind: ClusterRole
 metadata: {name: redoubt-operator-clusters}
 rules:
   - {apiGroups: [redoubt.dev], resources: [redisclusters], verbs: [list, watch]}
-  - {apiGroups: [redoubt.dev], resources: [redisclusters/status], verbs: [patch]}
+  - {apiGroups: [redoubt.dev], resources: [redisclusterbackups], verbs: [list, watch, create, delete]}
+  - {apiGroups: [redoubt.dev], resources: [redisclusters/status, redisclusterbackups/status], verbs: [patch]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
-  - {apiGroups: [""], resources: [services, persistentvolumeclaims], verbs: [list, create, patch, delete]}
+  - {apiGroups: [""], resources: [services], verbs: [get, list, create, patch, delete]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, create, patch, delete]}
+  - {apiGroups: [apps], resources: [deployments], verbs: [get, create, patch, delete]}
+  - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, create, patch, delete]}
   # Kubernetes asks for `delete` of whoever changes an object's owner.
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, update, patch, delete]}
   - {apiGroups: [""], resources: [events], verbs: [create]}

@@ -17,6 +17,15 @@ replicas: 1
 log:
   level: info
   format: json
+monitoring:
+  # These two need the Prometheus operator's CRDs.
+  podMonitor: false
+  alerts: false
+  # A ConfigMap for Grafana's sidecar.
+  dashboard: false
+  # Labels for all three, such as the one that your Prometheus selects on.
+  labels: {}
+
 resources:
   requests:
     cpu: 20m

@@ -74,6 +74,151 @@ spec:
                       `<name>-auth`.
                     type: string
                 type: object
+              backup:
+                description: Where backups go, when they are taken, and how many are kept.
+                properties:
+                  destination:
+                    description: >-
+                      Where backups go. Each cluster has a folder there, and each backup a folder in
+                      that.
+                    properties:
+                      directory:
+                        description: >-
+                          A path on this machine, under `redoubt local` only. A relative one starts from
+                          the manifest's folder.
+                        type: string
+                      s3:
+                        description: A place in S3, or in a store that is compatible with it.
+                        properties:
+                          ambientIdentity:
+                            default: false
+                            description: >-
+                              Use the identity that the cloud gives the pod's service account or its node, in
+                              place of keys.
+                            type: boolean
+                          bucket:
+                            description: The bucket, which must exist.
+                            type: string
+                          endpoint:
+                            description: The store's URL, if it is not Amazon's.
+                            type: string
+                          path:
+                            description: The path within the bucket.
+                            type: string
+                          region:
+                            description: The bucket's region, if not `us-east-1`.
+                            type: string
+                          secretName:
+                            description: >-
+                              A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and with
+                              `AWS_SESSION_TOKEN` and `ca.crt` if the store needs them.
+                            type: string
+                        required:
+                        - bucket
+                        type: object
+                    type: object
+                  retention:
+                    default: {}
+                    description: >-
+                      Which of this cluster's backups in the destination are kept. The latest always
+                      is.
+                    properties:
+                      count:
+                        default: 7
+                        description: At most this many.
+                        format: int32
+                        maximum: 10000
+                        minimum: 1
+                        type: integer
+                      days:
+                        description: None that is older than this many days.
+                        format: int32
+                        maximum: 36500
+                        minimum: 1
+                        type: integer
+                    type: object
+                  schedule:
+                    description: >-
+                      When to take one, in cron's five fields and in UTC, such as `0 3 * * *`.
+                      Without it, only a RedisClusterBackup takes one.
+                    type: string
+                required:
+                - destination
+                type: object
+              bootstrap:
+                description: >-
+                  The data that a new cluster starts with. It is loaded once, before any client
+                  can log in.
+                properties:
+                  backupName:
+                    description: A RedisClusterBackup in this namespace.
+                    type: string
+                  database:
+                    description: Copy only this database of the source, into database 0.
+                    format: int32
+                    minimum: 0
+                    type: integer
+                  files:
+                    description: >-
+                      A backup's folder, a cluster's folder of backups for the latest, a folder of
+                      RDB files, or one RDB file. It has the fields of `backup.destination`.
+                    properties:
+                      directory:
+                        description: >-
+                          A path on this machine, under `redoubt local` only. A relative one starts from
+                          the manifest's folder.
+                        type: string
+                      s3:
+                        description: A place in S3, or in a store that is compatible with it.
+                        properties:
+                          ambientIdentity:
+                            default: false
+                            description: >-
+                              Use the identity that the cloud gives the pod's service account or its node, in
+                              place of keys.
+                            type: boolean
+                          bucket:
+                            description: The bucket, which must exist.
+                            type: string
+                          endpoint:
+                            description: The store's URL, if it is not Amazon's.
+                            type: string
+                          path:
+                            description: The path within the bucket.
+                            type: string
+                          region:
+                            description: The bucket's region, if not `us-east-1`.
+                            type: string
+                          secretName:
+                            description: >-
+                              A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and with
+                              `AWS_SESSION_TOKEN` and `ca.crt` if the store needs them.
+                            type: string
+                        required:
+                        - bucket
+                        type: object
+                    type: object
+                  import:
+                    description: A live Redis, Valkey or Redoubt, sharded or not.
+                    properties:
+                      follow:
+                        default: false
+                        description: Go on applying the source's changes. Set it to false to cut over.
+                        type: boolean
+                      secretName:
+                        description: >-
+                          A Secret with `password`, and with `ca.crt`, `tls.crt` and `tls.key` if the
+                          source needs them.
+                        type: string
+                      url:
+                        description: >-
+                          Any one of its servers, as `HOST:PORT`, `redis://[USER@]HOST:PORT` or
+                          `rediss://[USER@]HOST:PORT`.
+                        type: string
+                    required:
+                    - url
+                    type: object
+                type: object
               config:
                 additionalProperties:
                   x-kubernetes-preserve-unknown-fields: true
@@ -88,6 +233,32 @@ spec:
                 - Async
                 - Replicated
                 type: string
+              expose:
+                description: "Access from outside Kubernetes, through a Service for each member. `expose: {}` turns it on."
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Annotations for the Services, such as a cloud's settings for its load balancers.
+                    type: object
+                  host:
+                    description: >-
+                      With `NodePort`, a name or an address that leads to any node. The default is
+                      the address of each member's node.
+                    type: string
+                  sourceRanges:
+                    description: With `LoadBalancer`, the networks that may connect, such as `203.0.113.0/24`.
+                    items:
+                      type: string
+                    type: array
+                  type:
+                    default: NodePort
+                    description: "The Services' type: `NodePort` or `LoadBalancer`."
+                    enum:
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                type: object
               image:
                 description: >-
                   The servers' image. A new cluster defaults to the operator's, and keeps it when
@@ -100,6 +271,24 @@ spec:
                 - Cluster
                 - Sentinel
                 type: string
+              networkPolicy:
+                description: Limits who may connect to the cluster's pods.
+                properties:
+                  clients:
+                    description: >-
+                      Who may connect as a client, as in a NetworkPolicy's `from`. With none, no one
+                      inside Kubernetes may.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  metrics:
+                    description: Who may read the metrics, in the same form. With none, anyone may.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                type: object
               onShardLoss:
                 description: "What to do once every copy of a shard is gone: `Wait` for a person, or `ServeEmpty` its slots. The default is `Wait` with storage, and `ServeEmpty` without."
                 enum:
@@ -118,6 +307,22 @@ spec:
                   server's container is named `server`. A change rolls the members.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              proxy:
+                description: "Proxies, behind Service `<name>-proxy`, for clients that do not speak cluster. `proxy: {}` turns them on."
+                properties:
+                  replicas:
+                    default: 2
+                    description: How many proxies there are. Each uses one core. `redoubt local` runs one.
+                    format: int32
+                    maximum: 100
+                    minimum: 1
+                    type: integer
+                  resources:
+                    default: {}
+                    description: Each proxy's compute resources.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                type: object
               replicasPerShard:
                 default: 1
                 description: How many replicas each shard has beside its primary.
@@ -220,6 +425,25 @@ spec:
           status:
             description: What the operator last saw.
             properties:
+              backup:
+                description: The cluster's backups, if it has had any or has a schedule.
+                properties:
+                  lastFailure:
+                    description: The name of the latest and why it failed, if it did.
+                    type: string
+                  lastSuccess:
+                    description: The last backup that succeeded.
+                    type: string
+                  lastSuccessTime:
+                    description: When that one began.
+                    type: string
+                  nextTime:
+                    description: When the schedule is next due.
+                    type: string
+                type: object
+              bootstrap:
+                description: What came of `spec.bootstrap`.
+                type: string
               conditions:
                 description: "`Ready`, `Progressing` and `Degraded`."
                 items:
@@ -256,6 +480,9 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              externalAddress:
+                description: Where clients outside Kubernetes start from, with `spec.expose`.
+                type: string
               image:
                 description: The image that the cluster runs, or is rolling to.
                 type: string
@@ -315,5 +542,154 @@ spec:
         labelSelectorPath: .status.selector
         specReplicasPath: .spec.shards
         statusReplicasPath: .status.shards
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: redisclusterbackups.redoubt.dev
+spec:
+  group: redoubt.dev
+  names:
+    kind: RedisClusterBackup
+    plural: redisclusterbackups
+    shortNames:
+    - rdcb
+    singular: redisclusterbackup
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.cluster
+      name: Cluster
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.size
+      name: Size
+      type: string
+    - jsonPath: .status.completedAt
+      name: Completed
+      type: date
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: One backup of a RedisCluster.
+        properties:
+          spec:
+            description: >-
+              Which cluster to back up. A backup is taken once, and a later edit does not
+              take it again.
+            properties:
+              cluster:
+                description: A RedisCluster in the same namespace.
+                type: string
+              destination:
+                description: >-
+                  Where this backup goes, if not to the cluster's `spec.backup.destination`,
+                  whose fields it has. Retention leaves it alone there.
+                properties:
+                  directory:
+                    description: >-
+                      A path on this machine, under `redoubt local` only. A relative one starts from
+                      the manifest's folder.
+                    type: string
+                  s3:
+                    description: A place in S3, or in a store that is compatible with it.
+                    properties:
+                      ambientIdentity:
+                        default: false
+                        description: >-
+                          Use the identity that the cloud gives the pod's service account or its node, in
+                          place of keys.
+                        type: boolean
+                      bucket:
+                        description: The bucket, which must exist.
+                        type: string
+                      endpoint:
+                        description: The store's URL, if it is not Amazon's.
+                        type: string
+                      path:
+                        description: The path within the bucket.
+                        type: string
+                      region:
+                        description: The bucket's region, if not `us-east-1`.
+                        type: string
+                      secretName:
+                        description: >-
+                          A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and with
+                          `AWS_SESSION_TOKEN` and `ca.crt` if the store needs them.
+                        type: string
+                    required:
+                    - bucket
+                    type: object
+                type: object
+            required:
+            - cluster
+            type: object
+          status:
+            description: How the backup went.
+            properties:
+              attempts:
+                description: How often it has been started. It fails after three.
+                format: int32
+                type: integer
+              bytes:
+                description: The size of its files.
+                format: int64
+                type: integer
+              clusterId:
+                description: Tells its cluster from an earlier or a later one of the same name.
+                type: string
+              completedAt:
+                description: When its manifest was written.
+                format: date-time
+                type: string
+              destination:
+                description: The folder of the cluster's backups, in the form of `spec.destination`.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              folder:
+                description: Its own folder in that.
+                type: string
+              message:
+                description: What it waits for, or why it failed.
+                type: string
+              phase:
+                description: "`Pending`, `Running`, `Completed`, `Failed`, or `Expired` once retention has removed its files."
+                enum:
+                - Pending
+                - Running
+                - Completed
+                - Failed
+                - Expired
+                type: string
+              size:
+                description: The same, for people.
+                type: string
+              startedAt:
+                description: When the last attempt began. The backup has every write from before then.
+                format: date-time
+                type: string
+            required:
+            - attempts
+            - phase
+            type: object
+        required:
+        - spec
+        title: RedisClusterBackup
+        type: object
+    served: true
+    storage: true
+    subresources:
       status: {}
 {{- end }}

@@ -9,6 +9,7 @@ use crate::observe::Picture;
 use crate::platform::Platform;
 use crate::record::{Record, Template};
 use crate::resource::{Invalid, Spec};
+use crate::tasks::bootstrap::{self, Stage};
 
 /// Makes `spec` the record's accepted one, or fails and leaves the cluster as it was. Tells whether it is new, in
 /// which case the credentials have been renewed for it.
@@ -25,6 +26,11 @@ pub async fn admit(
     }
     if let Some(accepted) = &record.accepted {
         spec.check_change_from(accepted)?;
+        bootstrap::check_change(
+            record.bootstrap.as_ref(),
+            accepted.bootstrap.as_ref(),
+            spec.bootstrap.as_ref(),
+        )?;
     }
     platform.check(&spec).await?;
     match &record.accepted {
@@ -38,6 +44,9 @@ pub async fn admit(
         credentials::renew(platform, &spec, seen, &mut renewed).await.into_iter().next()
     {
         return Err(error);
+    }
+    if record.accepted.is_none() && record.bootstrap.is_none() && spec.bootstrap.is_some() {
+        record.bootstrap = Some(Stage::first(seen));
     }
     (record.accepted, record.credentials) = (Some(spec), renewed);
     Ok(true)

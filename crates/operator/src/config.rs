@@ -46,6 +46,9 @@ pub fn owned(name: &str) -> Option<&'static str> {
         | "protected-mode"
         | "unixsocket"
         | "cluster-port"
+        | "metrics-port"
+        | "outside-port"
+        | "outside-addresses"
         | "cluster-preferred-endpoint-type" => "the operator decides how members are reached",
         _ if ["cluster-announce-", "replica-announce-", "slave-announce-"]
             .iter()
@@ -74,6 +77,8 @@ pub fn for_spec(spec: &Spec) -> Config {
     if spec.mode == Mode::Cluster {
         set(CLUSTERED, "yes");
         set("cluster-allow-replica-migration", "no");
+        // For the status view's hot slots.
+        set("cluster-slot-stats-enabled", "yes");
         // One shard's outage is no reason for the others to refuse clients.
         set("cluster-require-full-coverage", "no");
         // However long its primary has been away, a replica is the best copy left.

@@ -13,13 +13,17 @@ mod member;
 mod observe;
 mod plan;
 mod platform;
+pub mod plugin;
 mod reconcile;
 mod record;
 mod resource;
 mod slots;
+mod tasks;
+pub mod view;
 
 pub use platform::{kubernetes, local};
 pub use resource::{crd_yaml, reference as resource_reference};
+pub use tasks::worker::run as run_task;
 
 /// The planner and what it is given, for the simulator.
 pub mod planning {

@@ -7,7 +7,9 @@ use crate::admit::admit;
 use crate::plan::{self, Goal, Reason, Verdict};
 use crate::platform::Platform;
 use crate::record::Record;
-use crate::resource::{Invalid, Spec};
+use crate::resource::{BackupSummary, Invalid, Spec, WhenDeleted};
+use crate::tasks::bootstrap::Stage;
+use crate::tasks::{self, backups};
 use crate::{credentials, observe};
 
 pub struct Request {
@@ -21,6 +23,9 @@ pub struct Report {
     pub verdict: Verdict,
     pub image: String,
     pub formed: bool,
+    pub external_address: String,
+    pub bootstrap: String,
+    pub backup: Option<BackupSummary>,
     /// A step was taken, so there is news to look at.
     pub acted: bool,
     /// The steps that failed. They are in the verdict too.
@@ -46,34 +51,64 @@ pub async fn pass(platform: &mut impl Platform, request: Request) -> Result<Repo
     };
     let renewed = matches!(admitted, Ok(true));
     objections.extend(admitted.err());
-    if let Some(spec) = record.accepted.clone() {
+    if let Some(mut spec) = record.accepted.clone() {
         // Once in a pass, because each renewal may start another round of a certificate's change.
         if !request.paused && !renewed {
             objections
                 .extend(credentials::renew(platform, &spec, &seen, &mut record.credentials).await);
         }
+        let outside = platform.outside(&spec);
+        if !request.paused {
+            record.credentials.outside_addresses = outside.directive;
+            record.credentials.is_locked = record.bootstrap.as_ref().is_some_and(Stage::is_loading);
+        }
+        if record.credentials.is_locked {
+            // Half-loaded disks must not outlive the record that says so.
+            spec.storage.when_deleted = WhenDeleted::Delete;
+        }
         if record.credentials != surveyed_with {
             seen =
                 observe::survey(platform.cluster(), seen.into_members(), &record.credentials).await;
         }
-        let plan = plan::plan(&Goal::of(&spec), &record.memory, &seen);
+        // Healing does not wait for a list of backups.
+        let backups = platform.backups().await.map_err(|error| objections.push(error)).ok();
+        let mut goal = Goal::of(&spec);
+        goal.slots_wait_for =
+            backups.iter().find_map(|all| backups::awaited(all, platform.cluster(), &record));
+        goal.slots_wait_for = goal.slots_wait_for.or(outside.awaited.clone());
+        let plan = plan::plan(&goal, &record.memory, &seen);
         record.memory = plan.memory;
         report.verdict = plan.verdict;
         report.formed = record.memory.formed;
         report.image = spec.image.clone().unwrap_or_default();
+        report.external_address = outside.entry;
         if !request.paused {
             save_if_changed(platform, &mut stored, &record).await?;
-            objections.extend(platform.maintain(&spec).await.err());
+            let has_password = record.credentials.password.is_some()
+                && seen.servers().all(|(_, server)| !server.stale_accounts);
+            let awaited = platform.maintain(&spec, &record, has_password).await;
+            let awaited = awaited.map_err(|error| objections.push(error)).ok().flatten();
             let outcome = Actor { platform, spec: &spec, record: &record, seen: &seen }
                 .run(&plan.steps)
                 .await;
             report.acted = outcome.acted;
             objections.extend(outcome.failures);
             record.memory.restart_only.extend(outcome.restart_only);
+            if let Some(backups) = &backups {
+                let pass = tasks::Pass { platform, spec: &spec, seen: &seen, backups };
+                objections.extend(pass.run(&mut record, &mut report).await.err());
+            }
+            for what in awaited.into_iter().chain(outside.awaited) {
+                report.verdict.add(Reason::Converging, format!("waiting for {what}"));
+            }
             save_if_changed(platform, &mut stored, &record).await?;
         }
+        if record.credentials.is_locked && report.verdict.findings.is_empty() {
+            report.verdict.add(Reason::Bootstrapping, "clients cannot log in yet".into());
+        }
+        report.bootstrap = record.bootstrap.as_ref().map(Stage::describe).unwrap_or_default();
+        report.backup = record.backups.summary(&spec, tasks::time_of(&seen));
     }
-
     for error in objections {
         match error.downcast_ref::<Invalid>() {
             Some(invalid) => report.verdict.add(Reason::InvalidSpec, invalid.to_string()),

@@ -10,6 +10,8 @@ use crate::config::{self, Config};
 use crate::credentials::Credentials;
 use crate::plan::Memory;
 use crate::resource::{Resources, Spec};
+use crate::tasks::backups::Memo;
+use crate::tasks::bootstrap::Stage;
 
 const FORMAT: u32 = 1;
 
@@ -21,12 +23,24 @@ pub struct Record {
     pub accepted: Option<Spec>,
     pub credentials: Credentials,
     pub memory: Memory,
+    /// It is decided once, when the first spec is accepted.
+    #[serde(default)]
+    pub bootstrap: Option<Stage>,
+    #[serde(default)]
+    pub backups: Memo,
 }
 
 impl Record {
     pub fn new() -> Result<Self> {
         let credentials = Credentials::new()?;
-        Ok(Self { format: FORMAT, accepted: None, credentials, memory: Memory::default() })
+        Ok(Self {
+            format: FORMAT,
+            accepted: None,
+            credentials,
+            memory: Memory::default(),
+            bootstrap: None,
+            backups: Memo::default(),
+        })
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {

@@ -18,10 +18,9 @@ letters, digits and hyphens, and starts with a letter. [Conditions](conditions.m
 pub fn write(root: &Path) -> Result<()> {
     let crd = redoubt_operator::crd_yaml();
     // Among the templates, so that `helm upgrade` updates it, and kept, so that `helm uninstall` deletes no cluster.
-    let kept = crd.replacen(
+    let kept = crd.replace(
         "\nmetadata:\n",
         "\nmetadata:\n  annotations:\n    helm.sh/resource-policy: keep\n",
-        1,
     );
     let page = |text: String| format!("<!-- {NOTICE} -->\n\n{text}");
     for (name, text) in [

@@ -1,7 +1,12 @@
 //! The one binary: its command line, and nothing else.
 
 mod cli;
+mod connecting;
 mod generate;
+mod import;
+mod kubectl;
+mod proxy;
+mod status;
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
@@ -9,8 +14,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Parser, ValueEnum};
-use redoubt_operator::{kubernetes, local};
+use clap::{CommandFactory, Parser, ValueEnum};
+use redoubt_operator::{kubernetes, local, plugin};
 use redoubt_server::check;
 
 /// A Redis-compatible server, and the Kubernetes operator that runs it.
@@ -29,7 +34,7 @@ enum Command {
         /// Serve this namespace only, instead of all
         #[arg(long, env = "REDOUBT_NAMESPACE")]
         namespace: Option<String>,
-        /// Where to answer health probes
+        /// Where to answer health probes, and Prometheus at /metrics
         #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8081")]
         health: SocketAddr,
         /// How to write the log
@@ -50,6 +55,21 @@ enum Command {
         #[arg(long, value_name = "FIRST", default_value_t = 7000, value_parser = clap::value_parser!(u16).range(1..=55535))]
         port: u16,
     },
+    /// Show the state of a cluster that `redoubt local` runs
+    Status {
+        /// The cluster's name, which stands for the folder .redoubt/<NAME>
+        #[arg(required_unless_present = "dir")]
+        name: Option<String>,
+        /// The cluster's folder
+        #[arg(long, conflicts_with = "name")]
+        dir: Option<PathBuf>,
+        #[command(flatten)]
+        options: status::Options,
+    },
+    /// Serve one address to clients that do not speak cluster
+    Proxy(proxy::Options),
+    /// Copy a live Redis or Valkey, sharded or not, or RDB files, into a Redoubt
+    Import(import::Options),
     /// Send a command or open a prompt, following cluster redirects
     #[command(disable_help_flag = true)]
     Cli(cli::Options),
@@ -64,9 +84,23 @@ enum Command {
         #[arg(long, value_name = "SECONDS", conflicts_with = "fix")]
         truncate_to_timestamp: Option<i64>,
     },
+    /// Print a shell's completions, as for `source <(redoubt completions bash)`
+    Completions { shell: clap_complete::Shell },
+    /// Take a backup or load a cluster, for the operator
+    #[command(hide = true)]
+    Task { folder: PathBuf },
+    /// Ask the members from a pod, for `kubectl redoubt`
+    #[command(hide = true, subcommand)]
+    Inside(Inside),
     /// Write the files that are made from the source into a checkout
     #[command(hide = true)]
     Generate { root: PathBuf },
+}
+
+#[derive(clap::Subcommand)]
+enum Inside {
+    View,
+    Switchover { member: String },
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -81,6 +115,9 @@ fn main() -> ExitCode {
         Some("redis-server") => args.insert(1, "server".into()),
         Some("redis-sentinel") => args.insert(1, "sentinel".into()),
         Some("redis-check-aof" | "redis-check-rdb") => args.insert(1, "check".into()),
+        Some("kubectl-redoubt") => {
+            return conclude(kubectl::run(kubectl::Options::parse_from(args)));
+        }
         _ => {}
     }
     // The server reads its own arguments, since any directive is an option.
@@ -89,11 +126,15 @@ fn main() -> ExitCode {
         [_, command, rest @ ..] if command == "sentinel" => {
             redoubt_server::run([rest, &["--sentinel".into()]].concat())
         }
-        _ => run(Command::parse_from(args)).unwrap_or_else(|error| {
-            eprintln!("redoubt: {error:#}");
-            ExitCode::FAILURE
-        }),
+        _ => conclude(run(Command::parse_from(args))),
     }
+}
+
+fn conclude(outcome: Result<ExitCode>) -> ExitCode {
+    outcome.unwrap_or_else(|error| {
+        eprintln!("redoubt: {error:#}");
+        ExitCode::FAILURE
+    })
 }
 
 fn run(command: Command) -> Result<ExitCode> {
@@ -115,6 +156,30 @@ fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Check { file, fix, truncate_to_timestamp: until } => {
             check::run(&check::Options { path: file, fix, until })?;
+        }
+        Command::Status { name, dir, options } => {
+            let dir = dir.unwrap_or_else(|| Path::new(".redoubt").join(name.unwrap_or_default()));
+            status::show(&options, || local::view(&dir))?;
+        }
+        Command::Proxy(options) => {
+            start_log(LogFormat::Text, tracing::Level::INFO);
+            proxy::run(options)?;
+        }
+        Command::Import(options) => import::run(&options)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "redoubt", &mut script);
+            // Whatever reads it may have had enough.
+            _ = std::io::Write::write_all(&mut std::io::stdout(), &script);
+        }
+        Command::Task { folder } => {
+            start_log(LogFormat::Text, tracing::Level::INFO);
+            redoubt_server::raise_file_limit();
+            redoubt_operator::run_task(&folder, redoubt_server::command_table())?;
+        }
+        Command::Inside(Inside::View) => println!("{}", plugin::inside::view()?),
+        Command::Inside(Inside::Switchover { member }) => {
+            println!("{}", plugin::inside::switch_over(&member)?)
         }
         Command::Generate { root } => generate::write(&root)?,
     }

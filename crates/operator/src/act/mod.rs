@@ -196,20 +196,26 @@ impl<P: Platform> Actor<'_, P> {
             Promotion::Election => Some("FORCE"),
             Promotion::Takeover => Some("TAKEOVER"),
         });
-        let asked = client.call::<()>(&failover).await;
-        Self::await_promotion(&mut client, asked).await
+        match client.call::<()>(&failover).await {
+            // The servers' own election may have got there first.
+            Err(_) if Self::is_primary(&mut client).await? => Ok(()),
+            Err(error) => Err(error.into()),
+            Ok(()) => Self::await_promotion(&mut client).await,
+        }
+    }
+
+    async fn is_primary(client: &mut Client) -> Result<bool> {
+        let info: String = client.call(&command(["INFO", "replication"])).await?;
+        Ok(info.lines().any(|line| line == "role:master"))
     }
 
     /// Waits for the result, because asking again would start the failover over.
-    async fn await_promotion(client: &mut Client, asked: redis::RedisResult<()>) -> Result<()> {
+    async fn await_promotion(client: &mut Client) -> Result<()> {
         let deadline = Instant::now() + PROMOTION_TIMEOUT;
         while Instant::now() < deadline {
-            let info: String = client.call(&command(["INFO", "replication"])).await?;
-            // The servers' own election may have got there first.
-            if info.lines().any(|line| line == "role:master") {
+            if Self::is_primary(client).await? {
                 return Ok(());
             }
-            asked.clone()?;
             sleep(PROMOTION_POLL).await;
         }
         bail!("it was still a replica after {} s", PROMOTION_TIMEOUT.as_secs())

@@ -8,7 +8,7 @@ use redis::Cmd;
 use super::{Actor, NotYet};
 use crate::client::command;
 use crate::config;
-use crate::credentials::OPERATOR_USER;
+use crate::credentials::{OPERATOR_USER, OUTSIDE_ADDRESSES};
 use crate::member::{Location, MemberId, SENTINEL_QUORUM};
 use crate::plan::Order;
 use crate::platform::Platform;
@@ -30,6 +30,15 @@ impl<P: Platform> Actor<'_, P> {
         let group = self.platform.cluster();
         match order {
             Order::Unseat(location) => self.send(id, at(["DURABILITY", "REMOVE"], location)).await,
+            Order::Advertise => {
+                let credentials = &self.record.credentials;
+                self.send(
+                    id,
+                    command(["CONFIG", "SET", OUTSIDE_ADDRESSES, &credentials.outside_addresses]),
+                )
+                .await?;
+                self.platform.deliver(id, credentials).await
+            }
             Order::Lead => self.send(id, command(["REPLICAOF", "NO", "ONE"])).await,
             Order::Follow { primary } => {
                 self.send(id, at(["REPLICAOF"], &self.location(*primary)?)).await
@@ -84,7 +93,7 @@ impl<P: Platform> Actor<'_, P> {
             }
             result => result?,
         }
-        Self::await_promotion(&mut self.connect(heir).await?, Ok(())).await
+        Self::await_promotion(&mut self.connect(heir).await?).await
     }
 
     async fn monitor(&self, id: MemberId, primary: MemberId) -> Result<()> {

@@ -9,8 +9,12 @@ mod renew;
 mod tls;
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
 
 use anyhow::Result;
+use redoubt_client::tls::cryptography;
+use redoubt_client::{Address, Endpoint, Login};
 pub use renew::{recover, renew};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -22,6 +26,13 @@ use crate::resource::RESERVED_PREFIX;
 
 pub const OPERATOR_USER: &str = "redoubt-operator";
 const REPLICA_USER: &str = "redoubt-replica";
+pub const PROXY_USER: &str = "redoubt-proxy";
+/// Files for proxies and for `kubectl redoubt cli`, which keep their names.
+pub const PROXY_PASSWORD_FILE: &str = "proxy-password";
+pub const PASSWORD_FILE: &str = "password";
+/// The certificate, its key and the CAs.
+pub const TLS_FILES: [&str; 3] = ["current.crt", "current.key", "current-ca.crt"];
+pub const OUTSIDE_ADDRESSES: &str = "outside-addresses";
 const DEFAULT_USER: &str = "default";
 const EVERYTHING: [&str; 3] = ["~*", "&*", "+@all"];
 /// What the spec's users may do on a Sentinel: find the servers.
@@ -60,6 +71,12 @@ pub struct Credentials {
     pub password: Option<String>,
     accounts: BTreeMap<String, Account>,
     pub tls: Option<Tls>,
+    /// Only the operator's own accounts can log in, because the cluster is being loaded.
+    #[serde(default)]
+    pub is_locked: bool,
+    /// The directive's value. It is no secret, but like them it must reach every member, and outlast its restart.
+    #[serde(default)]
+    pub outside_addresses: String,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -71,16 +88,11 @@ struct Account {
     replaced: BTreeMap<String, u64>,
 }
 
-#[expect(deprecated, reason = "the other provider needs more than a C compiler to build")]
-fn cryptography() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
 fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-fn digest(bytes: impl AsRef<[u8]>) -> String {
+pub fn digest(bytes: impl AsRef<[u8]>) -> String {
     hex(ring::digest::digest(&ring::digest::SHA256, bytes.as_ref()).as_ref())
 }
 
@@ -126,6 +138,8 @@ impl Credentials {
             password: None,
             accounts: BTreeMap::new(),
             tls: None,
+            is_locked: false,
+            outside_addresses: String::new(),
         })
     }
 
@@ -137,8 +151,11 @@ impl Credentials {
     /// Every user that a holder should have, with its arguments to ACL SETUSER. The last one cannot log in: its name
     /// stands for all the others, so a server that has it has them.
     pub fn users(&self, holder: Holder) -> Vec<(String, Vec<String>)> {
-        let own =
-            [(OPERATOR_USER, &EVERYTHING[..]), (REPLICA_USER, &["+psync", "+replconf", "+ping"])];
+        let own = [
+            (OPERATOR_USER, &EVERYTHING[..]),
+            (REPLICA_USER, &["+psync", "+replconf", "+ping"]),
+            (PROXY_USER, &["+cluster|slots", "+info"]),
+        ];
         let own = own.map(|(name, rules)| {
             (name.to_owned(), Account::with(rules, Some(&self.password_of(name))))
         });
@@ -148,9 +165,12 @@ impl Credentials {
             match &**name {
                 OPERATOR_USER | DEFAULT_USER => {}
                 _ if holder == Holder::Server => {}
-                REPLICA_USER => return None,
+                REPLICA_USER | PROXY_USER => return None,
                 _ => account.rules = DISCOVERY.split_whitespace().map(str::to_owned).collect(),
             }
+            account.rules.extend(
+                (self.is_locked && !name.starts_with(RESERVED_PREFIX)).then(|| "off".into()),
+            );
             Some((name.clone(), account.arguments()))
         };
         let mut users: Vec<_> = accounts.filter_map(held).collect();
@@ -165,6 +185,9 @@ impl Credentials {
     /// The files that members find in `dir`, by name.
     pub fn files(&self, dir: &str) -> BTreeMap<String, String> {
         let mut files = self.tls.as_ref().map(Tls::files).unwrap_or_default();
+        files.extend(self.tls.iter().flat_map(Tls::current_files));
+        files.insert(PROXY_PASSWORD_FILE.into(), self.password_of(PROXY_USER));
+        files.insert(PASSWORD_FILE.into(), self.password.clone().unwrap_or_default());
         for holder in [Holder::Server, Holder::Sentinel] {
             files.insert(holder.file().to_owned(), self.directives(holder, dir));
         }
@@ -179,6 +202,9 @@ impl Credentials {
                 ("masteruser", REPLICA_USER),
                 ("masterauth", &self.password_of(REPLICA_USER)),
             ]);
+            if !self.outside_addresses.is_empty() {
+                text += &config::line(OUTSIDE_ADDRESSES, self.outside_addresses.split(' '));
+            }
         }
         for (name, arguments) in self.users(holder) {
             text +=
@@ -188,6 +214,24 @@ impl Credentials {
             text += &config::file(&[], &tls.directives(dir));
         }
         text
+    }
+
+    /// Tells this cluster from any other, and gives nothing away.
+    pub fn cluster_id(&self) -> String {
+        digest(format!("id {}", self.cluster_secret))[..16].to_owned()
+    }
+
+    /// How the operator's blocking clients log in to a member.
+    pub fn endpoint(&self, address: SocketAddr) -> Result<Endpoint> {
+        let login = Login {
+            user: Some(OPERATOR_USER.into()),
+            password: self.password_of(OPERATOR_USER).into(),
+        };
+        Ok(Endpoint {
+            address: Address { host: address.ip().to_string(), port: address.port() },
+            login: Some(login),
+            tls: self.tls.as_ref().map(Tls::client_config).transpose()?.map(Arc::new),
+        })
     }
 
     /// Changes whenever the files do.

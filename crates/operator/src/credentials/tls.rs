@@ -73,6 +73,18 @@ impl Tls {
         self.parts().map(|(_, name, content)| (name, content)).into()
     }
 
+    pub(super) fn current_files(&self) -> impl Iterator<Item = (String, String)> {
+        super::TLS_FILES
+            .map(String::from)
+            .into_iter()
+            .zip(self.parts().map(|(.., content)| content))
+    }
+
+    /// Changes when the CAs do.
+    pub fn trust_revision(&self) -> String {
+        digest(&self.parts()[2].2)[..16].to_owned()
+    }
+
     pub fn directives(&self, dir: &str) -> Config {
         self.parts()
             .map(|(directive, name, _)| (directive.to_owned(), format!("{dir}/{name}")))

@@ -20,7 +20,7 @@ pub use unsharded::Standing;
 use crate::act::{accounts, configure};
 use crate::client::{Client, command};
 use crate::config::ANNOUNCED_IP;
-use crate::credentials::{Credentials, Holder};
+use crate::credentials::{Credentials, Holder, OUTSIDE_ADDRESSES};
 use crate::member::{Location, Member, MemberId, Process};
 
 /// Keeps a large cluster within the usual limit on open files.
@@ -173,7 +173,9 @@ async fn read_server(
     };
     let stale_accounts = !accounts::are_current(client, credentials, Holder::Server).await?;
     let stale_certificate = has_stale_certificate(client, credentials).await?;
-    Ok(Some(Server { stale_accounts, stale_certificate, ..server }))
+    let addresses = configure::get(client, OUTSIDE_ADDRESSES).await?;
+    let stale_addresses = addresses.is_some_and(|told| told != credentials.outside_addresses);
+    Ok(Some(Server { stale_accounts, stale_certificate, stale_addresses, ..server }))
 }
 
 async fn has_stale_certificate(client: &mut Client, credentials: &Credentials) -> Result<bool> {

@@ -170,6 +170,8 @@ pub struct Server {
     pub stale_accounts: bool,
     /// It has yet to load the present certificate and CAs.
     pub stale_certificate: bool,
+    /// It has yet to be told the members' present outside addresses.
+    pub stale_addresses: bool,
 }
 
 pub(super) fn fields(info: &str) -> HashMap<&str, &str> {
@@ -238,6 +240,7 @@ impl Server {
             migrations: Migrations::default(),
             stale_accounts: false,
             stale_certificate: false,
+            stale_addresses: false,
         }
     }
 }

@@ -49,6 +49,9 @@ impl Planner<'_> {
             return;
         }
         self.find(Reason::Scaling, format!("slots left to move: {left}"));
+        if let Some(what) = &self.goal.slots_wait_for {
+            return self.find(Reason::Scaling, format!("they wait for {what}"));
+        }
 
         let can_take =
             |id: &MemberId| topology.is_whole(id.shard) && !self.claimed.contains(&id.shard);

@@ -50,6 +50,8 @@ pub struct Goal {
     pub replicas: u16,
     pub template: Template,
     pub on_shard_loss: OnShardLoss,
+    /// What slots must wait for before they move, if anything.
+    pub slots_wait_for: Option<String>,
 }
 
 impl Goal {
@@ -63,6 +65,7 @@ impl Goal {
             replicas: spec.replicas_per_shard,
             template: Template::of(spec),
             on_shard_loss: spec.on_shard_loss.unwrap_or(by_default),
+            slots_wait_for: None,
         }
     }
 

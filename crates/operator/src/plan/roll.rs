@@ -3,7 +3,7 @@
 //! A template that no member has served with goes to one member only. Until that one serves, members that need
 //! creating get the last template that worked, so a bad image costs one replica and no more.
 
-use super::{Planner, Reason, Source, Step};
+use super::{Order, Planner, Reason, Source, Step};
 use crate::config::{self, ANNOUNCED_IP};
 use crate::member::{Disk, Member, MemberId, Process};
 use crate::record::Template;
@@ -104,6 +104,9 @@ impl Planner<'_> {
             }
             if server.stale_accounts {
                 self.steps.push(Step::SetAccounts { member: *id });
+            }
+            if server.stale_addresses {
+                self.steps.push(Step::Tell { member: *id, order: Order::Advertise });
             }
             let member = topology.member(*id);
             let Some(address) = member.address else { continue };

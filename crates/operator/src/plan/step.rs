@@ -31,6 +31,8 @@ pub enum Promotion {
 pub enum Order {
     /// A primary takes a departed member off its shard's roster.
     Unseat(Location),
+    /// A server takes the members' present outside addresses.
+    Advertise,
     /// A server becomes the primary with the data that it has.
     Lead,
     Follow {
@@ -157,7 +159,10 @@ impl Step {
             Self::Mark { .. }
                 | Self::Meet { .. }
                 | Self::Forget { .. }
-                | Self::Tell { order: Order::Tune { .. } | Order::ListReplicas { .. }, .. }
+                | Self::Tell {
+                    order: Order::Advertise | Order::Tune { .. } | Order::ListReplicas { .. },
+                    ..
+                }
         )
     }
 
@@ -168,6 +173,7 @@ impl Step {
             Self::Create { .. } => ("Create", format!("starting {name}")),
             Self::Tell { order, .. } => match order {
                 Order::Unseat(_) => ("Unseat", format!("telling {name} that a member has left")),
+                Order::Advertise => ("Configure", format!("telling {name} the outside addresses")),
                 Order::Lead => ("Lead", format!("making {name} the primary")),
                 Order::Follow { primary } => {
                     ("Replicate", format!("making {name} a replica of {}", primary.name(cluster)))

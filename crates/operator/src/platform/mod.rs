@@ -9,14 +9,16 @@ use anyhow::Result;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
-use crate::credentials::{Credentials, SecretData};
+use crate::credentials::{Credentials, PROXY_PASSWORD_FILE, SecretData, TLS_FILES};
 use crate::member::{Mark, Member, MemberId};
 use crate::record::{Record, Template};
-use crate::resource::Spec;
+use crate::resource::{BackupStatus, Invalid, Location, Spec};
+use crate::tasks::backups::Backup;
+use crate::tasks::{Job, TaskState};
 
 /// An error that is the spec's fault is a [`crate::resource::Invalid`]. Every action can be repeated, and one that is
 /// cut short leaves a state that [`Platform::members`] reports truly.
-pub(crate) trait Platform {
+pub(crate) trait Platform: Tasks {
     /// Whether clients need a password where the spec does not say.
     const NEEDS_PASSWORD: bool;
 
@@ -59,7 +61,15 @@ pub(crate) trait Platform {
     async fn deliver(&self, id: MemberId, credentials: &Credentials) -> Result<()>;
 
     /// Keeps what is around the members, such as Services and the size of disks, as the spec says.
-    async fn maintain(&self, spec: &Spec) -> Result<()>;
+    /// Nothing new is exposed unless every server `has_password`. Returns what is not ready yet, if anything.
+    async fn maintain(
+        &self,
+        spec: &Spec,
+        record: &Record,
+        has_password: bool,
+    ) -> Result<Option<String>>;
+
+    fn outside(&self, spec: &Spec) -> Outside;
 
     async fn create(&self, id: MemberId, spec: &Spec, template: &Template) -> Result<()>;
 
@@ -79,6 +89,61 @@ pub(crate) trait Platform {
 
     /// Tells the user what was done.
     async fn announce(&self, action: &str, message: &str);
+}
+
+/// How clients outside the platform's network reach the cluster.
+#[derive(Default)]
+pub(crate) struct Outside {
+    pub entry: String,
+    /// The value of `outside-addresses`.
+    pub directive: String,
+    /// An address that the platform has yet to give.
+    pub awaited: Option<String>,
+}
+
+/// Where a platform keeps backups' records, and runs [`crate::tasks`].
+pub(crate) trait Tasks {
+    /// The folder of this cluster's backups in any destination.
+    fn backup_folder(&self) -> String;
+
+    /// Refuses a place that tasks cannot reach here.
+    fn check_location(&self, location: &Location, field: &str) -> Result<(), Invalid>;
+
+    /// Those of every cluster that this one could start from.
+    async fn backups(&self) -> Result<Vec<Backup>>;
+
+    /// It is no error if one of that name exists.
+    async fn schedule_backup(&self, name: &str) -> Result<()>;
+
+    async fn set_backup_status(&self, backup: &Backup, status: &BackupStatus) -> Result<()>;
+
+    async fn delete_backup(&self, backup: &Backup) -> Result<()>;
+
+    /// As of [`Platform::members`].
+    fn tasks(&self) -> BTreeMap<String, TaskState>;
+
+    async fn start_task(&self, name: &str, job: &Job, spec: &Spec, record: &Record) -> Result<()>;
+
+    /// Hands a running task its job again, if that has changed.
+    async fn update_task(&self, name: &str, job: &Job) -> Result<()>;
+
+    async fn delete_task(&self, name: &str) -> Result<()>;
+
+    /// Where a person can read a task's progress.
+    fn task_log(&self, name: &str) -> String;
+}
+
+/// What follows `redoubt` for a cluster's proxy, whose credentials' files are in `dir`.
+fn proxy_arguments(listen: &str, user_and_address: &str, dir: &str, uses_tls: bool) -> Vec<String> {
+    let url = format!("{}://{user_and_address}", if uses_tls { "rediss" } else { "redis" });
+    let tls = ["--cert", "--key", "--cacert"].into_iter().zip(TLS_FILES).filter(|_| uses_tls);
+    let files = [("--password-file", PROXY_PASSWORD_FILE)].into_iter().chain(tls);
+    let files = files.flat_map(|(flag, name)| [flag.into(), format!("{dir}/{name}")]);
+    ["proxy", "--listen", listen, "--cluster", &url]
+        .map(String::from)
+        .into_iter()
+        .chain(files)
+        .collect()
 }
 
 /// The end of a crashed server's log, on one line.

@@ -127,6 +127,8 @@ impl Spec {
             .map(|user| &user.secret_name)
             .chain(&self.auth.secret_name)
             .chain(certificate)
+            .chain(self.backup.iter().filter_map(|backup| backup.destination.secret_name()))
+            .chain(self.bootstrap.iter().filter_map(super::Bootstrap::secret_name))
     }
 
     pub(super) fn check_access(&self) -> Result<(), Invalid> {

@@ -10,7 +10,8 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::Resource;
 use serde_json::Value;
 
-use super::{Invalid, RedisCluster, Spec, check_name};
+use super::validate::check_reference;
+use super::{BackupSpec, Invalid, RedisCluster, Spec, check_name};
 
 const MAX_BYTES: u64 = 4 << 20;
 
@@ -18,6 +19,8 @@ const MAX_BYTES: u64 = 4 << 20;
 pub struct Manifest {
     pub name: String,
     pub spec: Spec,
+    /// The RedisClusterBackups in the same file, by name.
+    pub backups: BTreeMap<String, BackupSpec>,
     /// The data of the Secrets in the same file, by name.
     pub secrets: BTreeMap<String, BTreeMap<String, Vec<u8>>>,
 }
@@ -67,11 +70,26 @@ pub fn parse(bytes: &[u8]) -> Result<Manifest> {
         .ok_or(Invalid::new("metadata.name", "must be given, as text"))?;
     check_name(name)?;
     let spec = Spec::parse(cluster["spec"].clone())?;
+    let backups: BTreeMap<_, _> =
+        of_kind("RedisClusterBackup").map(backup).collect::<Result<_>>()?;
+    let destinations =
+        backups.values().filter_map(|backup| backup.destination.as_ref()?.secret_name());
+    let secret_names = Vec::from_iter(spec.secret_names().chain(destinations));
     let secrets = of_kind("Secret")
-        .filter(|secret| spec.secret_names().any(|name| secret["metadata"]["name"] == **name))
+        .filter(|secret| secret_names.iter().any(|name| secret["metadata"]["name"] == **name))
         .map(secret_data)
         .collect::<Result<_>>()?;
-    Ok(Manifest { name: name.to_owned(), spec, secrets })
+    Ok(Manifest { name: name.to_owned(), spec, backups, secrets })
+}
+
+fn backup(object: &Value) -> Result<(String, BackupSpec)> {
+    let name = object["metadata"]["name"].as_str().unwrap_or_default().to_owned();
+    let spec = check_reference("metadata.name", Some(&name))
+        .and_then(|()| BackupSpec::parse(object["spec"].clone()));
+    let spec = spec.map_err(|it| {
+        Invalid::new(format!("RedisClusterBackup {name:?}: {}", it.field), it.problem)
+    })?;
+    Ok((name, spec))
 }
 
 fn secret_data(object: &Value) -> Result<(String, BTreeMap<String, Vec<u8>>)> {

@@ -4,7 +4,11 @@
 #![allow(clippy::duplicated_attributes)]
 
 mod access;
+mod backup;
+mod bootstrap;
+mod location;
 pub mod manifest;
+mod reach;
 mod scalar;
 mod schema;
 mod status;
@@ -18,10 +22,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub use access::{Auth, RESERVED_PREFIX, Tls, User};
+pub use backup::{BackupSpec, BackupStatus, Backups, Phase, RedisClusterBackup, Retention};
+pub use bootstrap::{Bootstrap, Import};
+pub use location::Location;
+pub use reach::{Expose, NetworkPolicy, Proxy, ServiceType};
 pub use scalar::Scalar;
 pub use schema::{crd_yaml, reference};
-pub use status::{Condition, ShardStatus, Status};
-pub use validate::{Invalid, SERVER_CONTAINER, check_name, pod_template};
+pub use status::{BackupSummary, Condition, ShardStatus, Status};
+pub use validate::{Invalid, SERVER_CONTAINER, check_name, drop_nulls, pod_template};
 
 pub const MAX_SHARDS: u16 = 500;
 pub const MAX_REPLICAS_PER_SHARD: u16 = 8;
@@ -102,6 +110,21 @@ pub struct Spec {
     /// Encrypts clients' connections, replication and the cluster bus. `tls: {}` turns it on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
+    /// Proxies, behind Service `<name>-proxy`, for clients that do not speak cluster. `proxy: {}` turns them on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub proxy: Option<Proxy>,
+    /// Access from outside Kubernetes, through a Service for each member. `expose: {}` turns it on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expose: Option<Expose>,
+    /// Limits who may connect to the cluster's pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network_policy: Option<NetworkPolicy>,
+    /// Where backups go, when they are taken, and how many are kept.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<Backups>,
+    /// The data that a new cluster starts with. It is loaded once, before any client can log in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bootstrap: Option<Bootstrap>,
     /// What to do once every copy of a shard is gone: `Wait` for a person, or `ServeEmpty` its slots. The default is
     /// `Wait` with storage, and `ServeEmpty` without.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -125,6 +148,11 @@ impl Default for Spec {
             auth: Auth::default(),
             users: Vec::new(),
             tls: None,
+            proxy: None,
+            expose: None,
+            network_policy: None,
+            backup: None,
+            bootstrap: None,
             on_shard_loss: None,
             paused: false,
         }

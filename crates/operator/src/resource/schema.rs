@@ -6,7 +6,7 @@ use kube::CustomResourceExt;
 use schemars::{Schema, SchemaGenerator, json_schema};
 use serde_json::{Value, json};
 
-use super::RedisCluster;
+use super::{RedisCluster, RedisClusterBackup};
 
 const ROOT_SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
@@ -14,13 +14,19 @@ pub(super) fn any_object(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }
 
-fn crd() -> Value {
-    let mut crd = serde_json::to_value(RedisCluster::crd()).expect("a CRD is plain data");
+pub(super) fn any_objects(generator: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "array", "items": any_object(generator)})
+}
+
+fn crd<K: CustomResourceExt>() -> Value {
+    let mut crd = serde_json::to_value(K::crd()).expect("a CRD is plain data");
     let root = crd.pointer_mut(ROOT_SCHEMA).expect("the CRD has one version");
     tidy(root);
-    // A manifest with no spec at all gets the defaults too.
-    root["properties"]["spec"]["default"] = json!({});
-    root.as_object_mut().expect("a schema is an object").remove("required");
+    if root["properties"]["spec"].get("required").is_none() {
+        // A manifest with no spec at all gets the defaults too.
+        root["properties"]["spec"]["default"] = json!({});
+        root.as_object_mut().expect("a schema is an object").remove("required");
+    }
     crd.sort_all_objects();
     crd
 }
@@ -29,6 +35,7 @@ fn crd() -> Value {
 fn tidy(schema: &mut Value) {
     let Some(fields) = schema.as_object_mut() else { return };
     fields.remove("nullable");
+    fields.retain(|keyword, value| keyword != "default" || !value.is_null());
     if fields.get("additionalProperties") == Some(&json!(false)) {
         fields.remove("additionalProperties");
     }
@@ -53,15 +60,21 @@ fn tidy(schema: &mut Value) {
 }
 
 pub fn crd_yaml() -> String {
-    serde_saphyr::to_string(&crd()).expect("a CRD is plain data")
+    let yaml = |crd| serde_saphyr::to_string(&crd).expect("a CRD is plain data");
+    [crd::<RedisCluster>(), crd::<RedisClusterBackup>()].map(yaml).join("---\n")
 }
 
 /// Markdown tables of every field.
 pub fn reference() -> String {
-    let crd = crd();
-    let root = crd.pointer(ROOT_SCHEMA).expect("the CRD has one version");
+    let (cluster, backup) = (crd::<RedisCluster>(), crd::<RedisClusterBackup>());
     let mut text = String::new();
-    for (title, part) in [("Spec", "spec"), ("Status", "status")] {
+    for (title, crd, part) in [
+        ("Spec", &cluster, "spec"),
+        ("Status", &cluster, "status"),
+        ("A RedisClusterBackup's spec", &backup, "spec"),
+        ("A RedisClusterBackup's status", &backup, "status"),
+    ] {
+        let root = crd.pointer(ROOT_SCHEMA).expect("the CRD has one version");
         let _ = write!(
             text,
             "\n## {title}\n\n| field | type | default | meaning |\n|---|---|---|---|\n"
@@ -85,6 +98,10 @@ fn describe_fields(schema: &Value, prefix: &str, text: &mut String) {
         };
         let meaning = field["description"].as_str().unwrap_or_default();
         let _ = writeln!(text, "| `{prefix}{name}` | {kind} | {default} | {meaning} |");
+        // It has the fields of `backup.destination`.
+        if field["properties"].get("s3").is_some() && prefix != "backup." {
+            continue;
+        }
         describe_fields(field, &format!("{prefix}{name}."), text);
         describe_fields(&field["items"], &format!("{prefix}{name}[]."), text);
     }

@@ -24,6 +24,32 @@ pub struct Status {
     pub selector: String,
     /// The shards, in order.
     pub topology: Vec<ShardStatus>,
+    /// Where clients outside Kubernetes start from, with `spec.expose`.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub external_address: String,
+    /// What came of `spec.bootstrap`.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub bootstrap: String,
+    /// The cluster's backups, if it has had any or has a schedule.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupSummary>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct BackupSummary {
+    /// The last backup that succeeded.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub last_success: String,
+    /// When that one began.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub last_success_time: String,
+    /// The name of the latest and why it failed, if it did.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub last_failure: String,
+    /// When the schedule is next due.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub next_time: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -6,7 +6,10 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Durability, MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Mode, Scalar, Spec};
+use super::{
+    Backups, Bootstrap, Durability, MAX_REPLICAS_PER_SHARD, MAX_SHARDS, Mode, Resources, Scalar,
+    Spec,
+};
 use crate::config;
 
 pub const SERVER_CONTAINER: &str = "server";
@@ -57,7 +60,7 @@ pub(super) fn check_reference(field: &str, name: Option<&String>) -> Result<(), 
     check_spelling(field, name, "-._")
 }
 
-fn deserialize<T: DeserializeOwned>(value: &Value, root: &str) -> Result<T, Invalid> {
+pub(super) fn deserialize<T: DeserializeOwned>(value: &Value, root: &str) -> Result<T, Invalid> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let field = if error.path().iter().len() == 0 {
             root.to_owned()
@@ -74,7 +77,7 @@ fn deserialize<T: DeserializeOwned>(value: &Value, root: &str) -> Result<T, Inva
 }
 
 /// Kubernetes reads a field with no value as one left out.
-fn drop_nulls(value: &mut Value) {
+pub fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
             fields.retain(|_, field| !field.is_null());
@@ -95,6 +98,11 @@ impl Spec {
             (".resources", "/resources"),
             (".auth", "/auth"),
             (".tls", "/tls"),
+            (".proxy", "/proxy"),
+            (".expose", "/expose"),
+            (".networkPolicy", "/networkPolicy"),
+            (".backup", "/backup"),
+            (".bootstrap", "/bootstrap"),
         ] {
             let mapping = value.pointer(part).is_none_or(|part| part.is_object() || part.is_null());
             require(mapping, &format!("spec{field}"), "must be a mapping")?;
@@ -139,26 +147,12 @@ impl Spec {
         check_spelling("spec.image", self.image.as_ref(), "-._/:@[]")?;
         check_reference("spec.storage.storageClassName", self.storage.storage_class_name.as_ref())?;
         self.check_access()?;
-        self.check_resources()?;
+        self.check_reach()?;
+        self.backup.iter().try_for_each(Backups::check)?;
+        self.bootstrap.iter().try_for_each(Bootstrap::check)?;
+        self.resources.check("spec.resources")?;
         self.check_config()?;
         self.pod_template.as_ref().map_or(Ok(()), |template| pod_template(template).map(drop))
-    }
-
-    fn check_resources(&self) -> Result<(), Invalid> {
-        for (name, limit) in &self.resources.limits {
-            quantity(limit, &format!("spec.resources.limits.{name}"))?;
-        }
-        for (name, request) in &self.resources.requests {
-            let field = format!("spec.resources.requests.{name}");
-            let request = quantity(request, &field)?;
-            let limit = self.resources.limits.get(name).and_then(Scalar::quantity);
-            require(
-                limit.is_none_or(|limit| request <= limit),
-                &field,
-                "must not be more than its limit",
-            )?;
-        }
-        Ok(())
     }
 
     fn check_config(&self) -> Result<(), Invalid> {
@@ -220,6 +214,25 @@ impl Spec {
                 grows,
                 "spec.storage.size",
                 format!("cannot shrink from {}; {remedy}", old.size),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl Resources {
+    pub(super) fn check(&self, path: &str) -> Result<(), Invalid> {
+        for (name, limit) in &self.limits {
+            quantity(limit, &format!("{path}.limits.{name}"))?;
+        }
+        for (name, request) in &self.requests {
+            let field = format!("{path}.requests.{name}");
+            let request = quantity(request, &field)?;
+            let limit = self.limits.get(name).and_then(Scalar::quantity);
+            require(
+                limit.is_none_or(|limit| request <= limit),
+                &field,
+                "must not be more than its limit",
             )?;
         }
         Ok(())
@@ -288,7 +301,11 @@ pub fn pod_template(value: &Value) -> Result<PodTemplateSpec, Invalid> {
 }
 
 /// The Kubernetes types skip fields that they do not know, so a misspelling shows only on the way back.
-fn check_nothing_dropped(written: &Value, kept: &Value, path: &str) -> Result<(), Invalid> {
+pub(super) fn check_nothing_dropped(
+    written: &Value,
+    kept: &Value,
+    path: &str,
+) -> Result<(), Invalid> {
     match written {
         Value::Null => Ok(()),
         _ if kept.is_null() => Err(Invalid::new(path, "unknown field")),
@@ -316,7 +333,34 @@ mod tests {
     #[test]
     fn a_wrong_spec_is_refused_by_field() {
         let pod = |spec| json!({"podTemplate": {"spec": spec}});
+        let schedule =
+            |text| json!({"backup": {"destination": {"directory": "b"}, "schedule": text}});
+        let s3 = |s3| json!({"backup": {"destination": {"s3": s3}}});
         for (spec, field) in [
+            (schedule("daily"), "spec.backup.schedule"),
+            (schedule("0 0 3 * * *"), "spec.backup.schedule"),
+            (schedule("0 0 31 2 *"), "spec.backup.schedule"),
+            (json!({"backup": {"destination": {}}}), "spec.backup.destination"),
+            (s3(json!({"bucket": "b"})), "spec.backup.destination.s3.secretName"),
+            (s3(json!({"bucket": "s3://b"})), "spec.backup.destination.s3.bucket"),
+            (s3(json!({"bucket": "b", "path": "a/../c"})), "spec.backup.destination.s3.path"),
+            (
+                s3(json!({"bucket": "b", "endpoint": "minio:9000"})),
+                "spec.backup.destination.s3.endpoint",
+            ),
+            (json!({"bootstrap": {}}), "spec.bootstrap"),
+            (
+                json!({"bootstrap": {"import": {"url": "redis://:x@h"}}}),
+                "spec.bootstrap.import.url",
+            ),
+            (json!({"proxy": {}, "mode": "Sentinel"}), "spec.proxy"),
+            (json!({"expose": {}, "auth": {"enabled": false}}), "spec.expose"),
+            (json!({"expose": {"host": "a b"}}), "spec.expose.host"),
+            (json!({"expose": {"sourceRanges": ["10.0.0.0/8"]}}), "spec.expose.sourceRanges"),
+            (
+                json!({"networkPolicy": {"clients": [{"podSelecter": {}}]}}),
+                "spec.networkPolicy.clients[0].podSelecter",
+            ),
             (json!([]), "spec"),
             (json!({"shards": 0}), "spec.shards"),
             (json!({"shards": -1}), "spec.shards"),

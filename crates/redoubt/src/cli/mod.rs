@@ -1,21 +1,24 @@
 //! `redoubt cli`: sends one command, a pipe of them, or what is typed at a prompt.
 
+mod editor;
 mod render;
 mod session;
 mod words;
 
 use std::ffi::OsString;
-use std::fs;
 use std::io::{self, BufRead, IsTerminal, Write};
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use clap::ArgAction;
 use redis::{ClientTlsConfig, TlsCertificates, Value};
+use redoubt_client::tls::Trust;
 use rustyline::error::ReadlineError;
 use session::Session;
+
+use crate::connecting;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -28,8 +31,11 @@ pub struct Options {
     /// The password; the environment variable keeps it out of the process list
     #[arg(short = 'a', long, alias = "pass", env = "REDISCLI_AUTH", hide_env_values = true)]
     password: Option<String>,
+    /// A file with the password
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
     /// The user to log in as, if not the default one
-    #[arg(long, requires = "password")]
+    #[arg(long)]
     user: Option<String>,
     /// Connect with TLS
     #[arg(long)]
@@ -62,23 +68,19 @@ pub struct Options {
 
 impl Options {
     fn certificates(&self) -> Result<TlsCertificates> {
-        let read = |path: &Option<PathBuf>| {
-            let read = |path| {
-                fs::read(path).with_context(|| format!("cannot read {}", Path::display(path)))
-            };
-            path.as_deref().map(read).transpose()
-        };
-        let own = read(&self.cert)?.zip(read(&self.key)?);
+        let Trust { authorities, identity } =
+            connecting::trust(&self.cacert, &self.cert, &self.key)?;
         let client_tls =
-            own.map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
-        Ok(TlsCertificates { client_tls, root_cert: read(&self.cacert)? })
+            identity.map(|it| ClientTlsConfig { client_cert: it.chain, client_key: it.key });
+        Ok(TlsCertificates { client_tls, root_cert: authorities })
     }
 }
 
 pub fn run(options: Options) -> Result<ExitCode> {
     let raw = options.raw || !(options.no_raw || io::stdout().is_terminal());
     let tls = options.tls.then(|| options.certificates()).transpose()?;
-    let password = options.password.filter(|password| !password.is_empty());
+    let password = connecting::password(options.password_file.as_deref(), options.password)?;
+    ensure!(password.is_some() || options.user.is_none(), "--user needs a password");
     let login = password.map(|password| redis::cmd("AUTH").arg(options.user).arg(password).clone());
     let mut client =
         Client { session: Session::open((options.host, options.port), login, tls)?, raw };
@@ -158,9 +160,9 @@ impl Client {
     }
 
     fn prompt(&mut self) -> Result<bool> {
-        let mut editor = rustyline::DefaultEditor::new()?;
+        let mut editor = editor::Editor::new()?;
         loop {
-            let line = match editor.readline(&format!("{}> ", self.session.address())) {
+            let line = match editor.read(&format!("{}> ", self.session.address())) {
                 Ok(line) if ["quit", "exit"].contains(&&*line.trim().to_ascii_lowercase()) => {
                     return Ok(true);
                 }
@@ -168,7 +170,15 @@ impl Client {
                 Err(ReadlineError::Interrupted | ReadlineError::Eof) => return Ok(true),
                 Err(error) => return Err(error.into()),
             };
-            editor.add_history_entry(&line)?;
+            if let Some(topic) = line
+                .trim()
+                .to_ascii_lowercase()
+                .strip_prefix("help")
+                .filter(|it| it.is_empty() || it.starts_with(' '))
+            {
+                println!("{}", editor::help(topic));
+                continue;
+            }
             if let Err(error) = self.execute_line(line.as_bytes()) {
                 eprintln!("redoubt: {error:#}");
             }

@@ -47,3 +47,15 @@ fn generated_files_match_the_source() {
     }
     assert!(compared > 0);
 }
+
+#[test]
+fn every_subcommand_has_help_and_completions() {
+    let says = |args: &[&str]| text(&Command::new(PROGRAM).args(args).output().unwrap().stdout);
+    let completions = says(&["completions", "bash"]);
+    for name in
+        ["server", "sentinel", "operator", "local", "status", "proxy", "import", "cli", "check"]
+    {
+        assert!(says(&[name, "--help"]).contains("sage"), "{name} has no usage");
+        assert!(completions.contains(&format!("redoubt,{name})")), "{name} is not completed");
+    }
+}

@@ -93,7 +93,14 @@ impl Site {
         let mut child = self.command().spawn().unwrap();
         let (printed, (sender, lines)) = (BufReader::new(child.stdout.take().unwrap()), channel());
         spawn(move || printed.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
-        Local { site: self, child, lines, members: Vec::new(), sentinels: Vec::new() }
+        Local {
+            site: self,
+            child,
+            lines,
+            members: Vec::new(),
+            sentinels: Vec::new(),
+            proxy_port: 0,
+        }
     }
 
     /// Runs it, expects it to fail by itself, and returns what it said.
@@ -118,6 +125,7 @@ pub struct Local<'a> {
     /// The table that was printed last.
     pub members: Vec<Member>,
     pub sentinels: Vec<Member>,
+    pub proxy_port: u16,
 }
 
 impl Local<'_> {
@@ -158,6 +166,9 @@ impl Local<'_> {
             }),
             _ => None,
         };
+        let proxy = lines.iter().find(|line| line.trim_start().starts_with("demo-proxy "));
+        let port = proxy.and_then(|line| line.split_once(':')?.1.split(' ').next()?.parse().ok());
+        self.proxy_port = port.unwrap_or(0);
         (self.sentinels, self.members) =
             lines.iter().filter_map(member).partition(|member| member.name.contains("sentinel"));
         lines

@@ -1,11 +1,16 @@
 //! The built program, run as a user runs it.
 
 mod access;
+mod backups;
 mod bad_input;
 mod cli;
 mod command_line;
 mod durability;
 mod harness;
+mod import;
 mod local;
+mod proxy;
 mod sentinel_mode;
+mod status;
+mod wire;
 mod writer;

@@ -60,6 +60,7 @@ impl Node {
             seat: None,
             stale_accounts: false,
             stale_certificate: false,
+            stale_addresses: false,
         }
     }
 

@@ -10,7 +10,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::objects::{CLUSTER_LABEL, Owner};
+use super::objects::{CLUSTER_LABEL, MANAGER, Owner, REVISION_ANNOTATION};
+use crate::credentials::digest;
+use crate::resource::drop_nulls;
 
 pub trait Object: Resource + Clone + Debug + Serialize + DeserializeOwned {}
 
@@ -90,6 +92,34 @@ impl<K: Object> Objects<'_, K> {
         ignore_gone(self.api.delete(&object.name_any(), &params).await)
     }
 
+    /// Makes the object `wanted`, or deletes it. It writes only when `wanted` has changed, and returns what is there.
+    pub async fn converge(&self, present: Option<&K>, wanted: Option<Value>) -> Result<Option<K>> {
+        let Some(mut wanted) = wanted else {
+            if let Some(object) = present.filter(|object| self.owner.made(object.meta())) {
+                self.delete(object, None).await?;
+            }
+            return Ok(None);
+        };
+        present.iter().try_for_each(|object| self.check_ours(object))?;
+        drop_nulls(&mut wanted);
+        let revision = digest(wanted.to_string())[..16].to_owned();
+        if present
+            .is_some_and(|object| object.annotations().get(REVISION_ANNOTATION) == Some(&revision))
+        {
+            return Ok(present.cloned());
+        }
+        wanted["metadata"]["annotations"][REVISION_ANNOTATION] = json!(revision);
+        let name = wanted["metadata"]["name"].as_str().unwrap_or_default();
+        if present.is_none() && self.api.get_opt(name).await?.is_some() {
+            bail!(self.in_the_way(name));
+        }
+        Ok(Some(
+            self.api
+                .patch(name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&wanted))
+                .await?,
+        ))
+    }
+
     /// Decides whether the object is deleted with its cluster.
     pub async fn set_owned(&self, object: &K, owned: bool) -> Result<()> {
         let ours = &self.owner.reference;
@@ -101,6 +131,17 @@ impl<K: Object> Objects<'_, K> {
         references.extend(owned.then(|| ours.clone()));
         self.patch(object, json!({"metadata": {"ownerReferences": references}})).await
     }
+}
+
+/// A merge patch that leaves nothing of `old` which `new` lacks.
+pub fn replacing(old: &Value, mut new: Value) -> Value {
+    if let (Some(old), Some(fields)) = (old.as_object(), new.as_object_mut()) {
+        for (key, value) in old {
+            let field = fields.entry(key).or_insert(Value::Null);
+            *field = replacing(value, field.take());
+        }
+    }
+    new
 }
 
 pub fn ignore_gone<T>(result: kube::Result<T>) -> Result<()> {

@@ -10,21 +10,22 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams};
 use kube::core::PartialObjectMeta;
 use kube::runtime::controller::{self, Action, Controller};
-use kube::runtime::watcher;
+use kube::runtime::reflector::ObjectRef;
+use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
 use kube_lease_manager::LeaseManagerBuilder;
 use serde_json::json;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio::time::timeout;
 
+use super::metrics::Metrics;
 use super::nodes::Nodes;
 use super::objects::{MANAGED_BY, MANAGER, Owner, ROLE_LABEL};
-use super::{Cluster, api, status};
+use super::{Cluster, api, status, tasks};
 use crate::plan::Reason;
 use crate::platform::Signals;
 use crate::reconcile::{self, Report, Request};
-use crate::resource::{RedisCluster, Spec, Status, check_name};
+use crate::resource::{BackupStatus, RedisCluster, RedisClusterBackup, Spec, Status, check_name};
 
 /// Servers send the operator no events, so it asks them this often.
 const PACE_AT_REST: Duration = Duration::from_secs(5);
@@ -43,7 +44,7 @@ pub struct Options {
     pub image: String,
     /// The one namespace to serve, if not all.
     pub namespace: Option<String>,
-    /// Where to answer health probes.
+    /// Where to answer health probes and scrapes.
     pub health: SocketAddr,
 }
 
@@ -51,7 +52,9 @@ pub(super) struct Context {
     pub client: Client,
     pub nodes: Nodes,
     pub budget_kind: ApiResource,
+    pub backup_kind: ApiResource,
     cluster_kind: ApiResource,
+    metrics: Arc<Metrics>,
     image: String,
 }
 
@@ -68,6 +71,8 @@ async fn serve(options: Options) -> Result<()> {
         budget_kind: budget_kind(&client)
             .await
             .context("cannot reach the Kubernetes API server")?,
+        backup_kind: ApiResource::erase::<RedisClusterBackup>(&()),
+        metrics: Arc::default(),
         cluster_kind: ApiResource::erase::<RedisCluster>(&()),
         client: client.clone(),
         nodes: Nodes::default(),
@@ -76,7 +81,7 @@ async fn serve(options: Options) -> Result<()> {
     let health = TcpListener::bind(options.health)
         .await
         .with_context(|| format!("cannot listen on {}", options.health))?;
-    tokio::spawn(answer_probes(health));
+    tokio::spawn(context.metrics.clone().serve(health));
 
     let lease = options
         .namespace
@@ -92,6 +97,7 @@ async fn serve(options: Options) -> Result<()> {
     let lead = async {
         leading.wait_for(|leading| *leading).await?;
         tracing::info!("leading");
+        context.metrics.is_leader.store(true, std::sync::atomic::Ordering::Relaxed);
         tokio::select! {
             () = control(context, options.namespace) => bail!("the watch on RedisClusters ended"),
             _ = leading.wait_for(|leading| !leading) => bail!("another operator has taken the lease"),
@@ -116,22 +122,6 @@ async fn budget_kind(client: &Client) -> Result<ApiResource> {
     Ok(ApiResource::from_gvk(&GroupVersionKind::gvk("policy", version, "PodDisruptionBudget")))
 }
 
-/// Any request gets a 200, which shows that the event loop turns.
-async fn answer_probes(listener: TcpListener) {
-    loop {
-        let Ok((mut socket, _)) = listener.accept().await else {
-            tokio::time::sleep(PACE_AFTER_A_STEP).await;
-            continue;
-        };
-        tokio::spawn(timeout(Duration::from_secs(5), async move {
-            let _ = socket.read(&mut [0; 1024]).await;
-            socket
-                .write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 3\r\nConnection: close\r\n\r\nok\n")
-                .await
-        }));
-    }
-}
-
 async fn control(context: Arc<Context>, namespace: Option<String>) {
     let (client, kind) = (&context.client, &context.cluster_kind);
     // Untyped, so that one resource that does not parse cannot break the watch on all.
@@ -142,6 +132,18 @@ async fn control(context: Arc<Context>, namespace: Option<String>) {
         ),
         None => (Api::all_with(client.clone(), kind), Api::all(client.clone())),
     };
+    let backups = match &namespace {
+        Some(name) => context.backups_in(name),
+        None => Api::all_with(client.clone(), &context.backup_kind),
+    };
+    tokio::spawn(explain_orphans(context.clone(), backups.clone()));
+    let owner_kind = kind.clone();
+    let owner_of = move |backup: DynamicObject| {
+        Some(
+            ObjectRef::new_with(tasks::cluster_of(&backup), owner_kind.clone())
+                .within(&backup.namespace()?),
+        )
+    };
     let (node_changed, mut node_changes) = futures::channel::mpsc::channel(1);
     tokio::spawn(context.nodes.clone().watch(client.clone(), node_changed));
     // Until the nodes are listed, a pod on a dead node would look merely silent.
@@ -149,6 +151,7 @@ async fn control(context: Arc<Context>, namespace: Option<String>) {
     Controller::new_with(clusters, watcher::Config::default(), kind.clone())
         .with_config(controller::Config::default().debounce(Duration::from_millis(20)))
         .owns(pods, watcher::Config::default().labels(&format!("{MANAGED_BY}={MANAGER}")))
+        .watches_with(backups, context.backup_kind.clone(), watcher::Config::default(), owner_of)
         .reconcile_all_on(node_changes)
         .run(reconcile, |_, _, _| Action::requeue(PACE_AT_REST), context.clone())
         .for_each(async |result| match result {
@@ -156,6 +159,43 @@ async fn control(context: Arc<Context>, namespace: Option<String>) {
             Err(error) => tracing::warn!("{}", reconcile::explain(&error.into())),
         })
         .await;
+}
+
+/// Backups are taken in their cluster's passes, so one that names no cluster would otherwise get no word.
+async fn explain_orphans(context: Arc<Context>, backups: Api<DynamicObject>) {
+    let mut events = watcher::watcher(backups, watcher::Config::default())
+        .default_backoff()
+        .applied_objects()
+        .boxed();
+    while let Some(event) = events.next().await {
+        let Some(backup) = event.ok().filter(|backup| backup.data["status"].is_null()) else {
+            continue;
+        };
+        let (namespace, cluster) =
+            (backup.namespace().unwrap_or_default(), tasks::cluster_of(&backup));
+        let clusters = Api::<DynamicObject>::namespaced_with(
+            context.client.clone(),
+            &namespace,
+            &context.cluster_kind,
+        );
+        if clusters
+            .list(&Default::default())
+            .await
+            .is_ok_and(|all| all.iter().all(|it| it.name_any() != cluster))
+        {
+            let message = format!(
+                "there is no RedisCluster {cluster:?} in namespace {namespace}; correct spec.cluster"
+            );
+            let status = BackupStatus { message, ..BackupStatus::default() };
+            let patch = Patch::Merge(
+                json!({"metadata": {"resourceVersion": backup.resource_version()}, "status": status}),
+            );
+            _ = context
+                .backups_in(&namespace)
+                .patch_status(&backup.name_any(), &PatchParams::default(), &patch)
+                .await;
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -185,6 +225,7 @@ async fn reconcile(
     };
     let spec = &object.data["spec"];
     let request = Request { paused: spec["paused"] == true, spec: Spec::parse(spec.clone()) };
+    let began = std::time::Instant::now();
     let outcome = match check_name(&cluster.owner.name) {
         Err(invalid) => Err((Reason::InvalidSpec, invalid.into())),
         Ok(()) => (timeout(PASS_TIMEOUT, reconcile::pass(&mut cluster, request)).await)
@@ -197,6 +238,8 @@ async fn reconcile(
         report
     });
 
+    let key = [cluster.owner.namespace.clone(), cluster.owner.name.clone()];
+    context.metrics.note_pass(key, &report, began.elapsed());
     let primaries = format!("{},{ROLE_LABEL}=primary", cluster.owner.selector());
     let status =
         status::next(&previous, &report, object.metadata.generation.unwrap_or(0), primaries);
@@ -208,8 +251,9 @@ async fn reconcile(
             &context.cluster_kind,
         );
         // The version keeps a pass that began from an old copy of the resource from reporting on a newer one.
+        let fields = api::replacing(&json!(previous), json!(status));
         let patch =
-            json!({"metadata": {"resourceVersion": object.resource_version()}, "status": status});
+            json!({"metadata": {"resourceVersion": object.resource_version()}, "status": fields});
         match clusters.patch_status(name, &PatchParams::default(), &Patch::Merge(patch)).await {
             Ok(_) => cluster.publish_changes(&previous, &status).await,
             Err(kube::Error::Api(error)) if error.is_conflict() => {
@@ -227,7 +271,7 @@ async fn reconcile(
             PACE_AFTER_A_STEP
         }
         _ if reasons().all(Reason::needs_a_person) => PACE_AT_REST,
-        Some(reason) if reason.is_trouble() => PACE_IN_TROUBLE,
+        Some(reason) if reason.is_trouble() || reason == Reason::Bootstrapping => PACE_IN_TROUBLE,
         _ => PACE_WHILE_WAITING,
     }))
 }

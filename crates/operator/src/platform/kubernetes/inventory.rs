@@ -28,6 +28,9 @@ pub struct Inventory {
     pub claims: BTreeMap<MemberId, PersistentVolumeClaim>,
     pub services: BTreeMap<MemberId, Service>,
     pub entry_services: Vec<Service>,
+    /// Those of the proxy and of `spec.expose`, by name.
+    pub other_services: BTreeMap<String, Service>,
+    pub tasks: BTreeMap<String, Pod>,
     /// Members go by host names.
     pub uses_tls: bool,
 }
@@ -51,7 +54,7 @@ fn holds(pod: &Pod, kind: &str) -> bool {
     condition(pod, kind).is_some_and(|condition| condition.status == "True")
 }
 
-fn unschedulable(pod: &Pod) -> Option<&str> {
+pub fn unschedulable(pod: &Pod) -> Option<&str> {
     condition(pod, "PodScheduled")
         .filter(|condition| condition.status == "False")?
         .message
@@ -176,7 +179,7 @@ fn process(pod: &Pod, age: Duration) -> Process {
         .map_or(Process::Starting, Process::Failing)
 }
 
-fn failure(container: &ContainerStatus) -> Option<String> {
+pub fn failure(container: &ContainerStatus) -> Option<String> {
     let state = container.state.as_ref()?;
     let waiting = state.waiting.as_ref();
     let reason = waiting.and_then(|waiting| waiting.reason.as_deref());

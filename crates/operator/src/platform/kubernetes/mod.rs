@@ -5,9 +5,12 @@ mod check;
 mod controller;
 mod inventory;
 mod maintain;
+mod metrics;
 mod nodes;
-mod objects;
+pub(crate) mod objects;
+mod reach;
 mod status;
+mod tasks;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -24,7 +27,7 @@ use kube::api::{Patch, PatchParams, PostParams};
 use objects::{CREDENTIALS_ANNOTATION, MEMBER_LABEL, Owner, RECORD_KEY, ROLE_LABEL, SERVING_GATE};
 use serde_json::{Value, json};
 
-use super::Platform;
+use super::{Outside, Platform, Tasks};
 use crate::config::{self, Config};
 use crate::credentials::{Credentials, SecretData};
 use crate::member::{Mark, Member, MemberId, Process};
@@ -134,6 +137,14 @@ impl Platform for Cluster<'_> {
                 .filter(|service| self.owner.is_entry_service(&service.name_any()))
                 .cloned()
                 .collect(),
+            other_services: (services.iter().filter(|service| reach::is_other_service(service)))
+                .map(|service| (service.name_any(), service.clone()))
+                .collect(),
+            tasks: pods
+                .iter()
+                .filter(|pod| tasks::is_task(pod))
+                .map(|pod| (pod.name_any(), pod.clone()))
+                .collect(),
             uses_tls: pods.iter().any(|pod| config::uses_tls(&inventory::config_of(pod))),
             pods: self.by_member(pods),
             claims: self.by_member::<PersistentVolumeClaim>(claims),
@@ -143,6 +154,14 @@ impl Platform for Cluster<'_> {
     }
 
     async fn check(&self, spec: &Spec) -> Result<()> {
+        let destination = spec.backup.iter().map(|it| (&it.destination, "spec.backup.destination"));
+        let files = spec
+            .bootstrap
+            .iter()
+            .filter_map(|it| Some((it.files.as_ref()?, "spec.bootstrap.files")));
+        destination
+            .chain(files)
+            .try_for_each(|(location, field)| self.check_location(location, field))?;
         self.check_storage(spec).await?;
         self.check_pod(spec).await
     }
@@ -192,16 +211,35 @@ impl Platform for Cluster<'_> {
             .await
     }
 
-    async fn maintain(&self, spec: &Spec) -> Result<()> {
+    async fn maintain(
+        &self,
+        spec: &Spec,
+        record: &Record,
+        has_password: bool,
+    ) -> Result<Option<String>> {
         // One that fails does not hold up the others.
-        let results = tokio::join!(
+        let (services, claims, budgets, orphans, pods, exposure, policy, proxies) = tokio::join!(
             self.maintain_services(spec),
             self.maintain_claims(spec),
             self.maintain_budgets(spec),
             self.adopt_orphans(),
-            self.clear_stopped_pods()
+            self.clear_stopped_pods(),
+            self.maintain_other_services(spec, has_password),
+            self.maintain_network_policy(spec),
+            self.maintain_proxies(spec, record),
         );
-        results.0.and(results.1).and(results.2).and(results.3).and(results.4)
+        services
+            .and(claims)
+            .and(budgets)
+            .and(orphans)
+            .and(pods)
+            .and(exposure)
+            .and(policy)
+            .and(proxies)
+    }
+
+    fn outside(&self, spec: &Spec) -> Outside {
+        spec.expose.as_ref().map(|expose| self.outside_addresses(spec, expose)).unwrap_or_default()
     }
 
     async fn create(&self, id: MemberId, spec: &Spec, template: &Template) -> Result<()> {
@@ -270,6 +308,6 @@ impl Platform for Cluster<'_> {
     }
 
     async fn announce(&self, action: &str, message: &str) {
-        self.publish_event(false, action, message).await;
+        self.publish_event(action.ends_with("Failed"), action, message).await;
     }
 }

@@ -17,6 +17,8 @@ use crate::member::Place;
 pub struct NodeState {
     pub place: Place,
     pub in_contact: bool,
+    /// Its external address, or else its internal one.
+    pub address: Option<String>,
 }
 
 #[derive(Clone, Default)]
@@ -29,6 +31,17 @@ impl Nodes {
 
     pub fn get(&self, name: &str) -> Option<NodeState> {
         self.states().get(name).cloned()
+    }
+
+    /// That of the named node, or of any that is in contact: a NodePort is open on them all.
+    pub fn address(&self, preferred: Option<&str>) -> Option<String> {
+        let states = self.states();
+        let named = preferred.and_then(|name| states.get(name));
+        named
+            .into_iter()
+            .chain(states.values())
+            .filter(|node| node.in_contact)
+            .find_map(|node| node.address.clone())
     }
 
     /// Runs for ever, and signals each change that could matter to a cluster.
@@ -70,7 +83,10 @@ impl Nodes {
 
 fn state(node: &Node) -> NodeState {
     let mut conditions = node.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    let addresses = node.status.iter().flat_map(|status| status.addresses.iter().flatten());
+    let address_of = |kind| addresses.clone().find(|address| address.type_ == kind);
     NodeState {
+        address: address_of("ExternalIP").or(address_of("InternalIP")).map(|it| it.address.clone()),
         in_contact: conditions
             .any(|condition| condition.type_ == "Ready" && condition.status == "True"),
         place: Place {

@@ -17,8 +17,10 @@ use crate::member::{MemberId, Role, SENTINEL_QUORUM, SENTINELS, shard_name};
 use crate::record::{Record, Template};
 use crate::resource::{self, Mode, SERVER_CONTAINER, Spec, WhenDeleted};
 
-const PORT: u16 = 6379;
-const SENTINEL_PORT: u16 = 26379;
+pub const PORT: u16 = 6379;
+pub const OUTSIDE_PORT: u16 = 6380;
+pub const METRICS_PORT: u16 = 9121;
+pub const SENTINEL_PORT: u16 = 26379;
 const BUS_PORT: u16 = 16379;
 const USER: u32 = 65532;
 pub const CONFIG_DIR: &str = "/etc/redoubt";
@@ -33,8 +35,8 @@ const SHARD_LABEL: &str = "redoubt.dev/shard";
 pub const ROLE_LABEL: &str = "redoubt.dev/role";
 /// What a member's own Service selects on, so removing it fences the pod.
 pub const MEMBER_LABEL: &str = "redoubt.dev/member";
-const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
-const NODE_LABEL: &str = "kubernetes.io/hostname";
+pub const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
+pub const NODE_LABEL: &str = "kubernetes.io/hostname";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const REVISION_ANNOTATION: &str = "redoubt.dev/revision";
 /// On claims, which can outlast the record.
@@ -55,7 +57,7 @@ pub struct Owner {
     pub reference: OwnerReference,
 }
 
-fn typed<T: DeserializeOwned>(value: Value) -> T {
+pub fn typed<T: DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).expect("the object is written to match its type")
 }
 
@@ -70,6 +72,49 @@ pub fn least_available(shard: u16, spec: &Spec) -> u16 {
     } else {
         spec.replicas_per_shard.max(u16::from(!spec.storage.enabled))
     }
+}
+
+fn pod_security() -> Value {
+    json!({
+        "runAsNonRoot": true,
+        "runAsUser": USER,
+        "runAsGroup": USER,
+        "fsGroup": USER,
+        "fsGroupChangePolicy": "OnRootMismatch",
+        "seccompProfile": {"type": "RuntimeDefault"},
+    })
+}
+
+fn container_security() -> Value {
+    json!({"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}})
+}
+
+/// The pod of a proxy or a task. Of `spec.podTemplate` it takes what says where and as whom it may run, and no sidecar.
+pub fn helper_pod_spec(spec: &Spec, mut container: Value, volumes: Value) -> Value {
+    container["image"] = json!(spec.image);
+    container["securityContext"] = container_security();
+    container["terminationMessagePolicy"] = json!("FallbackToLogsOnError");
+    let mut pod = json!({
+        "automountServiceAccountToken": false,
+        "enableServiceLinks": false,
+        "securityContext": pod_security(),
+        "containers": [container],
+        "volumes": volumes,
+    });
+    let template = spec.pod_template.as_ref().map_or(&Value::Null, |template| &template["spec"]);
+    for key in [
+        "imagePullSecrets",
+        "nodeSelector",
+        "tolerations",
+        "serviceAccountName",
+        "priorityClassName",
+    ] {
+        pod[key] = template[key].clone();
+    }
+    for (key, value) in template["securityContext"].as_object().into_iter().flatten() {
+        pod["securityContext"][key] = value.clone();
+    }
+    pod
 }
 
 pub fn port_of(id: MemberId) -> u16 {
@@ -105,7 +150,8 @@ impl Owner {
         let domains = [format!("{namespace}.svc"), format!("{namespace}.svc.cluster.local")];
         let full =
             domains.iter().flat_map(|domain| [format!("{name}.{domain}"), format!("*.{domain}")]);
-        let services = ["", "-sentinel", "-replicas"].map(|suffix| format!("{name}{suffix}"));
+        let services =
+            ["", "-sentinel", "-replicas", "-proxy"].map(|suffix| format!("{name}{suffix}"));
         let short = services.into_iter().flat_map(|it| [format!("{it}.{namespace}"), it]);
         // `localhost` is for `kubectl port-forward`.
         full.chain(short).chain(["localhost".into()]).collect()
@@ -117,6 +163,10 @@ impl Owner {
         let host =
             config::uses_tls(config).then(|| host_name(&id.name(&self.name), &self.namespace));
         let mut fixed = config::listen_on(&port, config);
+        let [metrics_port, outside_port] =
+            [METRICS_PORT, OUTSIDE_PORT].map(|port| port.to_string());
+        fixed.push(("metrics-port", &metrics_port));
+        fixed.extend((!id.is_sentinel()).then_some(("outside-port", &*outside_port)));
         fixed.extend([("protected-mode", "no"), ("dir", DATA_DIR), ("include", &secrets)]);
         if !config::is_clustered(config) {
             let announced = host.as_ref().or(config.get(config::ANNOUNCED_IP));
@@ -143,7 +193,7 @@ impl Owner {
         label(MANAGED_BY) == Some(MANAGER) && label(CLUSTER_LABEL) == Some(&self.name)
     }
 
-    fn metadata(&self, name: String, owned: bool) -> Value {
+    pub fn metadata(&self, name: String, owned: bool) -> Value {
         json!({
             "name": name,
             "namespace": self.namespace,
@@ -166,7 +216,7 @@ impl Owner {
     }
 
     /// Selects the servers or the Sentinels, whichever `shard` is of.
-    fn pods_like(&self, shard: u16, more: Option<(&str, String)>) -> Value {
+    pub fn pods_like(&self, shard: u16, more: Option<(&str, String)>) -> Value {
         let component = MemberId { shard, index: 0 }.program();
         let mut labels =
             json!({MANAGED_BY: MANAGER, CLUSTER_LABEL: self.name, COMPONENT_LABEL: component});
@@ -279,6 +329,8 @@ impl Owner {
         } else {
             json!({"name": "data", "emptyDir": {}})
         };
+        let outside = (!id.is_sentinel()).then_some(("outside", OUTSIDE_PORT));
+        let ports = ports(id).into_iter().chain([("metrics", METRICS_PORT)]).chain(outside);
         let shard = json!({"matchLabels": self.pods_of(id.shard)});
         let cluster = json!({"matchLabels": self.pods_like(id.shard, None)});
         let apart = |weight: u8, key: &str, selector: &Value| json!({"weight": weight, "podAffinityTerm": {"topologyKey": key, "labelSelector": selector}});
@@ -289,14 +341,7 @@ impl Owner {
             "enableServiceLinks": false,
             "terminationGracePeriodSeconds": 60,
             "readinessGates": [{"conditionType": SERVING_GATE}],
-            "securityContext": {
-                "runAsNonRoot": true,
-                "runAsUser": USER,
-                "runAsGroup": USER,
-                "fsGroup": USER,
-                "fsGroupChangePolicy": "OnRootMismatch",
-                "seccompProfile": {"type": "RuntimeDefault"},
-            },
+            "securityContext": pod_security(),
             "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [
                 apart(100, NODE_LABEL, &shard),
                 apart(100, ZONE_LABEL, &shard),
@@ -307,16 +352,12 @@ impl Owner {
                 "name": SERVER_CONTAINER,
                 "image": template.image,
                 "args": [id.program(), format!("{CONFIG_DIR}/redoubt.conf")],
-                "ports": Vec::from_iter(ports(id).iter().map(|(name, port)| json!({"name": name, "containerPort": port}))),
+                "ports": Vec::from_iter(ports.map(|(name, port)| json!({"name": name, "containerPort": port}))),
                 "resources": template.resources,
                 // The server listens while it loads, so a long load is never taken for a hang.
                 "livenessProbe": {"tcpSocket": {"port": port_of(id)}, "periodSeconds": 10, "timeoutSeconds": 5, "failureThreshold": 6},
                 "terminationMessagePolicy": "FallbackToLogsOnError",
-                "securityContext": {
-                    "allowPrivilegeEscalation": false,
-                    "readOnlyRootFilesystem": true,
-                    "capabilities": {"drop": ["ALL"]},
-                },
+                "securityContext": container_security(),
                 "volumeMounts": [
                     {"name": "data", "mountPath": DATA_DIR},
                     {"name": "config", "mountPath": CONFIG_DIR, "readOnly": true},

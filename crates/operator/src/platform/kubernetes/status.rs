@@ -81,6 +81,9 @@ pub fn next(previous: &Status, report: &Report, generation: i64, selector: Strin
         members: format!("{}/{}", verdict.serving_members, verdict.wanted_members),
         image: report.image.clone(),
         topology: verdict.shards.clone(),
+        external_address: report.external_address.clone(),
+        bootstrap: report.bootstrap.clone(),
+        backup: report.backup.clone(),
         ..status
     }
 }

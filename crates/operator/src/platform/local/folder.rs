@@ -7,9 +7,13 @@
 //! auth/, tls/       the generated password and certificate, if the manifest asks for them
 //! <shard>-<member>/ port-offset, redoubt.conf, server.log and data/
 //! sentinel-<n>/     the same, for a Sentinel
+//! proxy/            port-offset and proxy.log
+//! backups.json      each backup's status
+//! tasks/            a folder for the backup or the bootstrap that is running
+//! outline.json      what `redoubt status` starts from
 //! ```
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -20,6 +24,8 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::credentials::SecretData;
 use crate::member::MemberId;
 
+pub const RECORD_FILE: &str = "record.json";
+pub const OUTLINE_FILE: &str = "outline.json";
 const FORMAT: u32 = 1;
 const FORMAT_PREFIX: &str = "redoubt-local ";
 
@@ -74,7 +80,7 @@ impl Folder {
     }
 
     pub fn record(&self) -> PathBuf {
-        self.root.join("record.json")
+        self.root.join(RECORD_FILE)
     }
 
     pub fn secrets(&self) -> PathBuf {
@@ -135,22 +141,26 @@ impl Folder {
             let Some(id) = entry?.file_name().to_str().and_then(|name| name.parse().ok()) else {
                 continue;
             };
-            let path = self.member(id).join("port-offset");
-            if let Some(text) = read(&path)? {
-                offsets.insert(
-                    id,
-                    text.trim()
-                        .parse()
-                        .with_context(|| format!("{} is damaged", path.display()))?,
-                );
-            }
+            offsets.extend(port_offset(&self.member(id))?.map(|offset| (id, offset)));
         }
         Ok(offsets)
     }
 
-    pub fn add_member(&self, id: MemberId, port_offset: u16) -> Result<()> {
-        fs::create_dir_all(self.member(id))?;
-        write(&self.member(id).join("port-offset"), format!("{port_offset}\n"))
+    pub fn proxy(&self) -> PathBuf {
+        self.root.join("proxy")
+    }
+
+    /// The offset of a member's folder or of the proxy's. A new one gets the lowest that is free.
+    pub fn claim_port_offset(&self, folder: &Path) -> Result<u16> {
+        if let Some(offset) = port_offset(folder)? {
+            return Ok(offset);
+        }
+        let taken = BTreeSet::from_iter(
+            self.port_offsets()?.into_values().chain(port_offset(&self.proxy())?),
+        );
+        let offset = (0..u16::MAX).find(|offset| !taken.contains(offset)).unwrap_or(u16::MAX);
+        fs::create_dir_all(folder)?;
+        write(&folder.join("port-offset"), format!("{offset}\n")).map(|()| offset)
     }
 
     /// Deletes a folder in one step, so that a crash never leaves half of a member's data to start from.
@@ -165,6 +175,12 @@ impl Folder {
         }
         Ok(())
     }
+}
+
+fn port_offset(folder: &Path) -> Result<Option<u16>> {
+    let path = folder.join("port-offset");
+    let offset = read(&path)?.map(|text| text.trim().parse());
+    offset.transpose().with_context(|| format!("{} is damaged", path.display()))
 }
 
 pub fn read(path: &Path) -> Result<Option<String>> {

@@ -3,9 +3,10 @@
 mod folder;
 mod process;
 mod session;
+mod tasks;
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
@@ -14,11 +15,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use folder::Folder;
 use process::{Launch, Supervised};
-pub use session::{Options, run};
+pub use session::{Options, run, view};
 
-use super::Platform;
+use super::{Outside, Platform, proxy_arguments};
 use crate::config::{self, Config};
-use crate::credentials::{Credentials, Holder, SecretData};
+use crate::credentials::{Credentials, Holder, PROXY_USER, SecretData};
 use crate::member::{Disk, Mark, Member, MemberId, Process};
 use crate::record::{Record, Template};
 use crate::resource::manifest::Manifest;
@@ -58,6 +59,11 @@ struct Local {
     /// The members' data outlives their processes.
     durable: bool,
     servers: RefCell<BTreeMap<MemberId, Server>>,
+    /// With its port.
+    proxy: RefCell<Option<(Supervised, u16)>>,
+    tasks: RefCell<BTreeMap<String, tasks::Task>>,
+    /// Where the spec's relative paths start from.
+    manifest_folder: PathBuf,
     /// A process has ended since this was last cleared. It may be back before any pass misses it.
     has_lost_process: Cell<bool>,
 }
@@ -108,7 +114,30 @@ impl Local {
             }
         }
         servers.retain(|_, server| server.process.process() != Process::Absent);
-        Ok(())
+        if let Some((proxy, _)) = &mut *self.proxy.borrow_mut()
+            && let Some(status) = proxy.tend()?
+        {
+            say(format_args!("the proxy ended ({status})"));
+            self.has_lost_process.set(true);
+        }
+        self.tasks.borrow_mut().values_mut().try_for_each(tasks::Task::tend)
+    }
+
+    fn start_proxy(&self, uses_tls: bool) -> Result<(Supervised, u16)> {
+        let port = self.port(self.folder.claim_port_offset(&self.folder.proxy())?)?;
+        TcpListener::bind((LOOPBACK, port)).map_err(|error| BusyPort {
+            kind: "port",
+            port,
+            cause: error.kind(),
+        })?;
+        let seed = self.ports()?.into_values().next().context("the cluster has no member")?;
+        let (listen, seed) =
+            (format!("{LOOPBACK}:{port}"), format!("{PROXY_USER}@{LOOPBACK}:{seed}"));
+        let arguments = proxy_arguments(&listen, &seed, &self.secrets_dir(), uses_tls)
+            .into_iter()
+            .map(Into::into);
+        let (program, log) = (self.program.clone(), self.folder.proxy().join("proxy.log"));
+        Ok((Supervised::start(Launch { program, arguments: arguments.collect(), log })?, port))
     }
 }
 
@@ -193,17 +222,35 @@ impl Platform for Local {
         Ok(())
     }
 
-    async fn maintain(&self, _: &Spec) -> Result<()> {
-        Ok(())
+    async fn maintain(&self, spec: &Spec, record: &Record, _: bool) -> Result<Option<String>> {
+        let mut proxy = self.proxy.borrow_mut();
+        if spec.proxy.is_none() {
+            *proxy = None;
+            return self.folder.delete(&self.folder.proxy()).map(|()| None);
+        }
+        // A member is marked once it has answered.
+        let has_answered =
+            self.servers.borrow().values().next().is_some_and(|server| server.mark.is_some());
+        if proxy.is_none() && record.memory.formed && has_answered {
+            *proxy = Some(self.start_proxy(spec.tls().is_some())?);
+        }
+        Ok(match proxy.as_ref().map(|(process, port)| (process.process(), *port)) {
+            Some((Process::Running, port))
+                if std::net::TcpStream::connect((LOOPBACK, port)).is_ok() =>
+            {
+                None
+            }
+            Some((Process::Failing(why), _)) => anyhow::bail!("the proxy does not run: {why}"),
+            _ => Some("the proxy".into()),
+        })
+    }
+
+    fn outside(&self, _: &Spec) -> Outside {
+        Outside::default()
     }
 
     async fn create(&self, id: MemberId, _: &Spec, template: &Template) -> Result<()> {
-        let offsets = self.folder.port_offsets()?;
-        let taken: BTreeSet<u16> = offsets.values().copied().collect();
-        let lowest_free = (0..u16::MAX).find(|offset| !taken.contains(offset)).unwrap_or(u16::MAX);
-        let offset = offsets.get(&id).copied().unwrap_or(lowest_free);
-        let port = self.port(offset)?;
-        self.folder.add_member(id, offset)?;
+        let port = self.port(self.folder.claim_port_offset(&self.folder.member(id))?)?;
         // Otherwise whatever listens there could be taken for this member.
         for (kind, port) in [("port", port), ("cluster bus port", port + BUS_PORT_DISTANCE)] {
             TcpListener::bind((LOOPBACK, port)).map_err(|error| BusyPort {
@@ -220,8 +267,7 @@ impl Platform for Local {
         self.write_config(id, &config)?;
         let launch = Launch {
             program: self.program.clone(),
-            subcommand: id.program(),
-            config: self.folder.config(id),
+            arguments: vec![id.program().into(), self.folder.config(id).into()],
             log: self.folder.log(id),
         };
         let server = Server {

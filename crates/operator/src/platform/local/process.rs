@@ -1,5 +1,6 @@
 //! One server process, restarted after a crash as the kubelet restarts a container.
 
+use std::ffi::OsString;
 use std::fs::{File, OpenOptions};
 use std::io::{Read, Seek, SeekFrom};
 use std::os::unix::process::CommandExt;
@@ -20,9 +21,32 @@ const LOG_TAIL_BYTES: u64 = 1024;
 
 pub struct Launch {
     pub program: PathBuf,
-    pub subcommand: &'static str,
-    pub config: PathBuf,
+    pub arguments: Vec<OsString>,
     pub log: PathBuf,
+}
+
+impl Launch {
+    pub fn command(&self) -> Result<Command> {
+        let log = OpenOptions::new().append(true).create(true).open(&self.log)?;
+        let mut command = Command::new(&self.program);
+        // In a group of its own, so that Ctrl-C reaches only its supervisor.
+        command
+            .args(&self.arguments)
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .process_group(0);
+        #[cfg(target_os = "linux")]
+        // SAFETY: the closure makes one async-signal-safe system call, and touches no memory.
+        unsafe {
+            // No process outlives a supervisor that was killed.
+            command.pre_exec(|| {
+                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGINT);
+                Ok(())
+            });
+        }
+        Ok(command)
+    }
 }
 
 enum State {
@@ -55,28 +79,11 @@ impl Supervised {
     }
 
     fn spawn(&mut self) -> Result<()> {
-        let Launch { program, subcommand, config, log } = &self.launch;
-        let log = OpenOptions::new().append(true).create(true).open(log)?;
-        self.log_start = log.metadata()?.len();
-        let mut command = Command::new(program);
-        // In a group of its own, so that Ctrl-C reaches only its supervisor.
-        command
-            .arg(subcommand)
-            .arg(config)
-            .stdin(Stdio::null())
-            .stdout(log.try_clone()?)
-            .stderr(log)
-            .process_group(0);
-        #[cfg(target_os = "linux")]
-        // SAFETY: the closure makes one async-signal-safe system call, and touches no memory.
-        unsafe {
-            // No server outlives a supervisor that was killed.
-            command.pre_exec(|| {
-                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGINT);
-                Ok(())
-            });
-        }
-        let child = command.spawn().with_context(|| format!("cannot run {}", program.display()))?;
+        let mut command = self.launch.command()?;
+        self.log_start = self.launch.log.metadata()?.len();
+        let child = command
+            .spawn()
+            .with_context(|| format!("cannot run {}", self.launch.program.display()))?;
         self.state = State::Running { child, since: Instant::now() };
         Ok(())
     }

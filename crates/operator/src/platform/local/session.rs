@@ -2,20 +2,22 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use tokio::time::{Instant, sleep};
 
-use super::folder::Folder;
+use super::folder::{Folder, OUTLINE_FILE, RECORD_FILE};
 use super::{BusyPort, LOOPBACK, Local, say};
-use crate::member::MemberId;
 use crate::plan::{Memory, Reason, Verdict};
 use crate::platform::{Platform, Signals};
 use crate::reconcile::{self, Report, Request};
+use crate::record::Record;
 use crate::resource::Invalid;
 use crate::resource::manifest::{self, Manifest};
+use crate::view::{Outline, Part, View};
 
 const PACE_WHILE_BUSY: Duration = Duration::from_millis(25);
 const PACE_AT_REST: Duration = Duration::from_millis(250);
@@ -46,6 +48,12 @@ pub fn run(options: Options) -> Result<()> {
         program: options.program,
         first_port: options.first_port,
         servers: RefCell::default(),
+        proxy: RefCell::default(),
+        tasks: RefCell::default(),
+        manifest_folder: path
+            .parent()
+            .filter(|_| path.is_file())
+            .map_or(".".into(), |it| Path::new(".").join(it)),
         has_lost_process: false.into(),
     };
     let mut session = Session {
@@ -56,6 +64,7 @@ pub fn run(options: Options) -> Result<()> {
         unready_since: Some(Instant::now()),
         has_served: false,
         told: BTreeSet::new(),
+        outline: Outline::default(),
     };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut signals = Signals::listen()?;
@@ -78,6 +87,16 @@ pub fn run(options: Options) -> Result<()> {
     })
 }
 
+/// The state of the cluster that runs, or last ran, in this folder.
+pub fn view(dir: &Path) -> Result<View> {
+    let read = |name| {
+        std::fs::read(dir.join(name))
+            .with_context(|| format!("`redoubt local` has run no cluster in {}", dir.display()))
+    };
+    let record = Record::decode(&read(RECORD_FILE)?)?;
+    View::gather(serde_json::from_slice(&read(OUTLINE_FILE)?)?, &record.credentials)
+}
+
 struct Session {
     local: Local,
     path: PathBuf,
@@ -88,6 +107,8 @@ struct Session {
     has_served: bool,
     /// The troubles that have been printed and still hold.
     told: BTreeSet<String>,
+    /// As it was last written.
+    outline: Outline,
 }
 
 impl Session {
@@ -120,14 +141,14 @@ impl Session {
                 }
                 _ => {
                     self.check_start(&report)?;
+                    self.write_outline(&report)?;
                     self.show(&report.verdict)?;
                 }
             }
-            let waiting = report
-                .verdict
-                .findings
-                .first()
-                .is_none_or(|finding| finding.reason <= Reason::Paused);
+            let waiting =
+                report.verdict.findings.first().is_none_or(|it| {
+                    it.reason <= Reason::Paused || it.reason == Reason::Bootstrapping
+                });
             sleep(if waiting && !report.acted { PACE_AT_REST } else { PACE_WHILE_BUSY }).await;
             self.reread().await;
         }
@@ -199,13 +220,54 @@ impl Session {
         say(format_args!("{} changed", self.path.display()));
     }
 
+    fn write_outline(&mut self, report: &Report) -> Result<()> {
+        let (cluster, servers) = (self.local.cluster(), self.local.servers.borrow());
+        let part = |name, port, pid: Option<u32>| Part {
+            name,
+            address: Some(SocketAddr::new(LOOPBACK, port)),
+            place: pid.map(|pid| pid.to_string()).unwrap_or_default(),
+            ..Part::default()
+        };
+        let members = self.local.ports()?.into_iter().map(|(id, port)| {
+            part(id.name(cluster), port, servers.get(&id).and_then(|server| server.process.pid()))
+        });
+        let proxy = self.local.proxy.borrow();
+        let proxy = proxy.iter().map(|(process, port)| Part {
+            is_proxy: true,
+            ..part(format!("{cluster}-proxy"), *port, process.pid())
+        });
+        let findings = &report.verdict.findings;
+        let outline = Outline {
+            name: cluster.into(),
+            state: findings
+                .first()
+                .map_or("Ready".into(), |finding| format!("{:?}", finding.reason)),
+            messages: findings.iter().map(|finding| finding.message.clone()).collect(),
+            place_title: "pid".into(),
+            parts: members.chain(proxy).collect(),
+            backup: report.backup.clone(),
+            ..Outline::default()
+        };
+        if outline != self.outline {
+            // Not synced: it is made again at each start.
+            let path = self.local.folder.root().join(OUTLINE_FILE);
+            std::fs::write(path.with_extension("new"), serde_json::to_vec(&outline)?)?;
+            std::fs::rename(path.with_extension("new"), path)?;
+            self.outline = outline;
+        }
+        Ok(())
+    }
+
     fn show(&mut self, verdict: &Verdict) -> Result<()> {
         // While a stored cluster starts, its slots are bound to be unserved.
         let starting = |reason| {
             reason == Reason::SlotsUnserved && verdict.serving_members < verdict.wanted_members
         };
         let troubles: BTreeSet<String> = (verdict.findings.iter())
-            .filter(|finding| finding.reason <= Reason::Paused && !starting(finding.reason))
+            .filter(|it| {
+                it.reason <= Reason::Paused && !starting(it.reason)
+                    || it.reason == Reason::Bootstrapping
+            })
             .map(|finding| match finding.reason {
                 Reason::InvalidSpec => {
                     format!("Refused, and the cluster stays as it is: {}", finding.message)
@@ -227,35 +289,10 @@ impl Session {
     }
 
     fn summary(&self, verdict: &Verdict, took: Duration) -> Result<String> {
-        let (cluster, ports, servers) =
-            (self.local.cluster(), self.local.ports()?, self.local.servers.borrow());
-        let width =
-            ports.keys().map(|id| id.name(cluster).len()).max().unwrap_or(0).max("member".len());
-        let mut text = format!(
-            "\n  {:width$}  {:8}  {:15}  {:7}  slots\n",
-            "member", "role", "address", "pid"
-        );
-        let mut rows = Vec::new();
-        for shard in &verdict.shards {
-            rows.push((shard.primary.clone(), "primary", &*shard.slots));
-            rows.extend(shard.replicas.iter().map(|name| (name.clone(), "replica", "")));
-        }
-        rows.extend(
-            ports.keys().filter(|id| id.is_sentinel()).map(|id| (id.name(cluster), "sentinel", "")),
-        );
-        let mut entry = None;
-        for (name, role, slots) in rows {
-            let id = MemberId::from_name(&name, cluster).context("a ready shard has a primary")?;
-            let port = *ports.get(&id).unwrap_or(&0);
-            let (address, pid) = (
-                format!("{LOOPBACK}:{port}"),
-                servers.get(&id).and_then(|it| it.process.pid()).unwrap_or(0),
-            );
-            text +=
-                format!("  {name:width$}  {role:8}  {address:15}  {pid:<7}  {slots}").trim_end();
-            text += "\n";
-            entry.get_or_insert(port);
-        }
+        let (cluster, view) = (self.local.cluster(), view(self.local.folder.root())?);
+        let mut text = format!("\n{}", view.details());
+        let proxy = self.local.proxy.borrow().as_ref().map(|(_, port)| *port);
+        let entry = proxy.or(view.first_primary().map(|address| address.port()));
         let in_folder = |name: &str| shell_word(&self.local.folder.root().join(name));
         let tls = match self.local.manifest.spec.tls().map(|tls| &tls.secret_name) {
             Some(Some(name)) => format!(" --tls --cacert <the ca.crt in Secret {name}>"),
@@ -284,6 +321,8 @@ impl Session {
     }
 
     async fn stop_servers(&self) -> Result<()> {
+        self.local.tasks.take();
+        self.local.proxy.take();
         // SIGTERM would have each primary hand over to a replica that is stopping too.
         self.local
             .servers

@@ -1,0 +1,208 @@
+//! Tasks as pods, and backups as RedisClusterBackups.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{DynamicObject, Patch, PatchParams, PostParams};
+use kube::{Api, ResourceExt};
+use serde_json::json;
+
+use super::api::{self, Objects};
+use super::controller::Context;
+use super::objects::{COMPONENT_LABEL, RECORD_KEY, helper_pod_spec, typed};
+use super::{Cluster, inventory};
+use crate::platform::Tasks;
+use crate::record::Record;
+use crate::resource::{BackupSpec, BackupStatus, Invalid, Location, Spec};
+use crate::tasks::backups::Backup;
+use crate::tasks::{Job, RESULT_FILE, SECRET_FOLDER, TaskState};
+
+const TASK: &str = "task";
+const FOLDER: &str = "/task";
+/// The kubelet keeps the task's job file equal to this.
+const JOB_ANNOTATION: &str = "redoubt.dev/job";
+const START_ALLOWANCE_SECONDS: i64 = 300;
+
+pub fn is_task(pod: &Pod) -> bool {
+    pod.labels().get(COMPONENT_LABEL).is_some_and(|component| component == TASK)
+}
+
+pub fn cluster_of(backup: &DynamicObject) -> &str {
+    backup.data["spec"]["cluster"].as_str().unwrap_or_default()
+}
+
+impl Context {
+    /// Untyped, so that one that does not parse cannot hide the others.
+    pub fn backups_in(&self, namespace: &str) -> Api<DynamicObject> {
+        Api::namespaced_with(self.client.clone(), namespace, &self.backup_kind)
+    }
+}
+
+impl Cluster<'_> {
+    fn is_out_of_contact(&self, pod: &Pod) -> bool {
+        let node =
+            pod.spec.as_ref().and_then(|spec| self.context.nodes.get(spec.node_name.as_ref()?));
+        node.is_some_and(|node| !node.in_contact)
+    }
+
+    fn task_state(&self, pod: &Pod) -> TaskState {
+        let status = pod.status.clone().unwrap_or_default();
+        let container = status.container_statuses.iter().flatten().next();
+        if let Some(exit) = container.and_then(|it| it.state.as_ref()?.terminated.as_ref()) {
+            let how = format!(
+                "{}, exit code {}",
+                exit.reason.as_deref().unwrap_or_default(),
+                exit.exit_code
+            );
+            // A task that was killed has left only the end of its log.
+            let result =
+                exit.message.as_deref().filter(|_| exit.exit_code <= 2).unwrap_or_default();
+            return TaskState::of_ended(exit.exit_code == 0, result, &how);
+        }
+        let age = pod
+            .creation_timestamp()
+            .map_or(0, |time| Timestamp::now().as_second() - time.0.as_second());
+        TaskState::Failed(match status.phase.as_deref() {
+            _ if pod.metadata.deletion_timestamp.is_some() => "its pod was deleted".into(),
+            _ if self.is_out_of_contact(pod) => "its pod's node is out of contact".into(),
+            Some("Failed") => format!("its pod failed: {}", status.message.unwrap_or_default()),
+            Some("Pending") if age > START_ALLOWANCE_SECONDS => {
+                let why = container
+                    .and_then(inventory::failure)
+                    .or(inventory::unschedulable(pod).map(String::from));
+                format!("its pod does not start: {}", why.unwrap_or_default())
+            }
+            _ => return TaskState::Running,
+        })
+    }
+
+    fn task_pod(&self, name: &str, job: &Job, spec: &Spec) -> Pod {
+        let job_file = json!({"path": "job.json", "fieldRef": {"fieldPath": format!("metadata.annotations['{JOB_ANNOTATION}']")}});
+        let record = json!({"name": self.owner.state_secret_name(), "items": [{"key": RECORD_KEY, "path": RECORD_KEY}]});
+        let sources = json!([{"downwardAPI": {"items": [job_file]}}, {"secret": record}]);
+        let mut volumes =
+            vec![json!({"name": "job", "projected": {"defaultMode": 0o440, "sources": sources}})];
+        let secret = |name| json!({"name": SECRET_FOLDER, "secret": {"secretName": name, "defaultMode": 0o440}});
+        volumes.extend(job.work.secret_name().map(secret));
+        let mount = |volume: &serde_json::Value| {
+            let name = volume["name"].as_str().unwrap_or_default();
+            json!({"name": name, "mountPath": format!("{FOLDER}/{name}"), "readOnly": true})
+        };
+        let container = json!({
+            "name": TASK,
+            "args": ["task", FOLDER],
+            // No limit, since a load holds one whole value at a time.
+            "resources": {"requests": {"cpu": "100m", "memory": "128Mi"}},
+            "terminationMessagePath": format!("{FOLDER}/{RESULT_FILE}"),
+            "volumeMounts": Vec::from_iter(volumes.iter().map(mount)),
+        });
+        let mut pod = helper_pod_spec(spec, container, json!(volumes));
+        (pod["restartPolicy"], pod["terminationGracePeriodSeconds"]) = (json!("Never"), json!(1));
+        let mut metadata = self.owner.metadata(name.into(), true);
+        metadata["labels"][COMPONENT_LABEL] = json!(TASK);
+        metadata["annotations"] = json!({JOB_ANNOTATION: json!(job).to_string()});
+        typed(json!({"metadata": metadata, "spec": pod}))
+    }
+
+    fn backup_objects(&self) -> Objects<'_, DynamicObject> {
+        let kind = self.context.backup_kind.kind.clone();
+        Objects { api: self.context.backups_in(&self.owner.namespace), kind, owner: &self.owner }
+    }
+}
+
+impl Tasks for Cluster<'_> {
+    fn backup_folder(&self) -> String {
+        format!("{}/{}", self.owner.namespace, self.owner.name)
+    }
+
+    fn check_location(&self, location: &Location, field: &str) -> Result<(), Invalid> {
+        let problem = "is only for `redoubt local`, since a pod's files end with it; use s3";
+        location
+            .directory
+            .iter()
+            .try_for_each(|_| Err(Invalid::new(format!("{field}.directory"), problem)))
+    }
+
+    async fn backups(&self) -> Result<Vec<Backup>> {
+        let read = |object: &DynamicObject| Backup {
+            name: object.name_any(),
+            uid: object.uid().unwrap_or_default(),
+            cluster: cluster_of(object).into(),
+            spec: BackupSpec::parse(object.data["spec"].clone()),
+            is_scheduled: self.owner.made(&object.metadata),
+            status: serde_json::from_value(object.data["status"].clone()).unwrap_or_default(),
+        };
+        Ok(self.backup_objects().api.list(&Default::default()).await?.iter().map(read).collect())
+    }
+
+    async fn schedule_backup(&self, name: &str) -> Result<()> {
+        let kind = &self.context.backup_kind;
+        // Not owned, because it is needed most when its cluster has been deleted.
+        let metadata = self.owner.metadata(name.into(), false);
+        let backup = json!({"apiVersion": kind.api_version, "kind": kind.kind, "metadata": metadata, "spec": {"cluster": self.owner.name}});
+        match self.backup_objects().api.create(&PostParams::default(), &typed(backup)).await {
+            Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(()),
+            result => Ok(result.map(drop)?),
+        }
+    }
+
+    async fn set_backup_status(&self, backup: &Backup, status: &BackupStatus) -> Result<()> {
+        let status = api::replacing(&json!(backup.status), json!(status));
+        let patch = Patch::Merge(json!({"metadata": {"uid": backup.uid}, "status": status}));
+        api::ignore_gone(
+            self.backup_objects()
+                .api
+                .patch_status(&backup.name, &PatchParams::default(), &patch)
+                .await,
+        )
+    }
+
+    async fn delete_backup(&self, backup: &Backup) -> Result<()> {
+        let object = typed(json!({"metadata": {"name": backup.name, "uid": backup.uid}}));
+        self.backup_objects().delete(&object, None).await
+    }
+
+    fn tasks(&self) -> BTreeMap<String, TaskState> {
+        self.inventory
+            .tasks
+            .iter()
+            .map(|(name, pod)| (name.clone(), self.task_state(pod)))
+            .collect()
+    }
+
+    async fn start_task(&self, name: &str, job: &Job, spec: &Spec, _: &Record) -> Result<()> {
+        self.objects().create(&self.task_pod(name, job, spec)).await.map(drop)
+    }
+
+    async fn update_task(&self, name: &str, job: &Job) -> Result<()> {
+        let job = json!(job).to_string();
+        match self
+            .inventory
+            .tasks
+            .get(name)
+            .filter(|pod| pod.annotations().get(JOB_ANNOTATION) != Some(&job))
+        {
+            Some(pod) => {
+                self.objects()
+                    .patch(pod, json!({"metadata": {"annotations": {JOB_ANNOTATION: job}}}))
+                    .await
+            }
+            None => Ok(()),
+        }
+    }
+
+    async fn delete_task(&self, name: &str) -> Result<()> {
+        let Some(pod) = self.inventory.tasks.get(name) else { return Ok(()) };
+        let mut containers =
+            pod.status.iter().flat_map(|status| status.container_statuses.iter().flatten());
+        let has_ended =
+            containers.any(|it| it.state.as_ref().is_some_and(|state| state.terminated.is_some()));
+        self.objects().delete(pod, (has_ended || self.is_out_of_contact(pod)).then_some(0)).await
+    }
+
+    fn task_log(&self, name: &str) -> String {
+        format!("`kubectl logs -n {} {name}`", self.owner.namespace)
+    }
+}
