@@ -44,7 +44,7 @@ def main() -> None:
     kinds = set()
     for path in sys.argv[1:]:
         for item in objects(path):
-            if item["kind"] != "RedisCluster":
+            if not item["kind"].startswith("RedisCluster"):
                 kubernetes_validate.validate(as_sent(item), latest_version(), strict=True)
                 kinds.add(item["kind"])
     print(f"valid in Kubernetes {latest_version()}:", ", ".join(sorted(kinds)))

@@ -18,6 +18,7 @@ pub fn run() -> Result<()> {
     }
     fs::create_dir_all(&folder)?;
     fs::copy(binary, folder.join("redoubt"))?;
+    std::os::unix::fs::symlink("redoubt", folder.join("kubectl-redoubt"))?;
     let companions = ["README.md", "docs", "deploy", "charts"];
     workspace::run(Command::new("cp").current_dir(root()).arg("-R").args(companions).arg(&folder))?;
 

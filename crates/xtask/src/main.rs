@@ -13,6 +13,7 @@ mod fuzz;
 mod interop;
 mod peers;
 mod report;
+mod transfer;
 mod workspace;
 
 use std::process::Command;
@@ -37,6 +38,8 @@ enum Task {
     Cluster(cluster::Options),
     /// Check that clients' histories are linearizable under partitions, kills and pauses
     Durability(durability::Options),
+    /// Back up to a real S3 server and restore from it, and import from Redis and Valkey
+    Transfer(transfer::Options),
     /// Fuzz the parsers and the commands
     Fuzz(fuzz::Options),
     /// Build a release archive in target/dist
@@ -57,6 +60,7 @@ fn main() -> anyhow::Result<()> {
         Task::Interop(options) => interop::run(&options),
         Task::Cluster(options) => cluster::run(&options),
         Task::Durability(options) => durability::run(&options),
+        Task::Transfer(options) => transfer::run(&options),
         Task::Fuzz(options) => fuzz::run(&options),
         Task::Dist => dist::run(),
         Task::E2e(options) => e2e::run(&options),

@@ -8,12 +8,14 @@ mod floor;
 mod latency;
 mod load;
 mod memory;
+mod proxy;
 mod ready;
 mod scale;
 mod sentinel;
 mod snapshots;
 mod speed;
 mod tls;
+mod transfer;
 mod workloads;
 
 use std::path::PathBuf;
@@ -70,7 +72,7 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let mut names = vec!["speed", "tls", "memory", "deletion", "latency", "scale", "threads"];
     names.extend(
-        ["snapshots", "cluster", "sentinel", "durability", "ready"]
+        ["snapshots", "proxy", "transfer", "cluster", "sentinel", "durability", "ready"]
             .into_iter()
             .chain(cluster::ROWS)
             .chain(durability::ROWS)
@@ -100,7 +102,9 @@ pub fn run(options: &Options) -> Result<()> {
     latency::report(options, &racers, &cores)?;
     scale::report(options, &racers, &cores)?;
     snapshots::report(options, &racers, &cores)?;
+    proxy::report(options, &racers[0], &binary, &cores)?;
     cores.release()?;
+    transfer::report(options, &racers[0], &binary)?;
     cluster::report(options, &racers)?;
     sentinel::report(options, &racers)?;
     durability::report(options, &racers, &binary)?;

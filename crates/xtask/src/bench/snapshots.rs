@@ -11,7 +11,7 @@ use super::memory::proportional_set_bytes;
 use super::{Cores, Options, median, print_heading};
 use crate::peers::{Program, Server};
 
-const SET: &str = "SET key:{n} {256}";
+pub const SET: &str = "SET key:{n} {256}";
 const HSET: &str = "HSET hash key:{n} {16}";
 /// These rounds take over a minute each.
 const MAX_ROUNDS: u16 = 3;
@@ -86,7 +86,7 @@ fn measure(racers: &[Program], cores: &Cores, fields: u64, rounds: u16) -> Resul
     Ok(samples.into_iter().map(|samples| samples.map(median)).collect())
 }
 
-fn seconds<T>(act: impl FnOnce() -> Result<T>) -> Result<f64> {
+pub fn seconds<T>(act: impl FnOnce() -> Result<T>) -> Result<f64> {
     let started = Instant::now();
     let result = act()?;
     let elapsed = started.elapsed();

@@ -138,6 +138,9 @@ fn managed_shard(program: &Program, cores: &Cores) -> Result<(Server, Server)> {
             "CONFIG SET auto-aof-rewrite-percentage 0 appendfsync everysec appendonly yes",
         )?;
         wait_until("the AOF had begun", || Ok(server.info("aof_rewrite_in_progress")? == "0"))?;
+        if program.name == "Redoubt" {
+            ask(server, "CONFIG SET cluster-slot-stats-enabled yes")?;
+        }
         ask(server, &format!("CONFIG SET masterauth {PASSWORD} requirepass {PASSWORD}"))?;
     }
     Ok((primary, replica))

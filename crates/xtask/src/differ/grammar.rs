@@ -84,6 +84,16 @@ impl<'a> Grammar<'a> {
     }
 }
 
+/// Whether exactly one word of a command is a key's name.
+pub fn has_one_key(command: &[String]) -> bool {
+    let is_key = |word: &&String| {
+        KEY_KINDS
+            .iter()
+            .any(|kind| word.strip_prefix(kind).is_some_and(|it| it.parse::<u8>().is_ok()))
+    };
+    command.iter().filter(is_key).count() == 1
+}
+
 fn key_kind(word: &str) -> Option<&str> {
     let kind = word.strip_prefix('<')?.strip_suffix('>')?;
     (kind == "key" || KEY_KINDS.contains(&kind)).then_some(kind)

@@ -3,6 +3,7 @@
 mod comparison;
 mod grammar;
 mod leeway;
+mod proxied;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -26,6 +27,9 @@ pub struct Options {
     /// How many episodes of 400 commands to run
     #[arg(long, default_value_t = 500)]
     episodes: u64,
+    /// Send only the commands with one key, through the proxy to a cluster
+    #[arg(long)]
+    proxy: bool,
     /// Print every command and its reply
     #[arg(long)]
     verbose: bool,
@@ -37,6 +41,9 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let binary = workspace::binary_to_test(options.binary.as_deref(), "dev")?;
     let grammar = Grammar::builtin()?;
+    if options.proxy {
+        return proxied::run(&binary, &grammar, options);
+    }
     let servers = Servers::start(&binary)?;
     let (mut failed, mut shown) = (0, BTreeSet::new());
     for seed in options.seed..options.seed + options.episodes {

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 
 use super::Stage;
 use super::cluster::Cluster;
-use super::kube::{python_tool, scratch};
+use super::kube::{Kube, python_tool, scratch};
 use super::writer::Promise::{Lossless, Seamless};
 use crate::workspace::{self, output, root};
 
@@ -59,6 +59,31 @@ pub fn objects(Stage { kube, .. }: &mut Stage) -> Result<()> {
         ensure!(checked.contains(kind), "no {kind} was checked: {checked}");
     }
     print!("  {checked}");
+    Ok(())
+}
+
+/// Checks the cluster's present objects of these kinds against the newest schemas.
+pub fn validate(kube: &Kube, kinds: &str, expected: &str) -> Result<()> {
+    let path = scratch().join("emitted.yaml");
+    fs::write(
+        &path,
+        kube.kubectl(&[
+            "get",
+            kinds,
+            "--selector",
+            "redoubt.dev/cluster=demo",
+            "--output",
+            "yaml",
+        ])?,
+    )?;
+    let mut check = Command::new(python_tool("python"));
+    check.current_dir(root()).args([
+        "crates/xtask/e2e/check_objects.py",
+        "deploy/operator.yaml",
+        "deploy/operator.yaml",
+    ]);
+    let checked = output(check.arg(path))?;
+    ensure!(checked.contains(expected), "no {expected} was checked: {checked}");
     Ok(())
 }
 

@@ -21,6 +21,8 @@ pub struct Kube {
     /// `None` in the lab.
     kubeconfig: Option<PathBuf>,
     pub image: String,
+    /// For the kubectl plugin.
+    pub binary: PathBuf,
     pub namespace: &'static str,
     pub operator_namespace: &'static str,
     pub keep: bool,
@@ -77,6 +79,7 @@ impl Kube {
         let image = LAB_IMAGE.to_owned();
         let kube = Self {
             kubeconfig: None,
+            binary: workspace::build_redoubt(profile)?,
             image,
             namespace: "default",
             operator_namespace: "redoubt-system",
@@ -97,6 +100,7 @@ impl Kube {
         // Kept until the namespace is known to be ours.
         let mut kube = Self {
             kubeconfig: Some(kubeconfig),
+            binary: workspace::build_redoubt("dev")?,
             image: image.into(),
             namespace,
             operator_namespace: namespace,

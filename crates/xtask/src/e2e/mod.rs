@@ -2,6 +2,7 @@
 //! acknowledged write.
 
 mod access;
+mod backups;
 mod changes;
 mod cluster;
 mod conduct;
@@ -9,7 +10,10 @@ mod durability;
 mod faults;
 mod image;
 mod kube;
+mod metrics;
 mod operator;
+mod plugin;
+mod reach;
 mod sentinel_mode;
 mod writer;
 
@@ -66,6 +70,8 @@ const SCENARIOS: &[(&str, Tier, Scenario)] = &[
     ("refusals", Tier::Quick, conduct::refusals),
     ("config", Tier::Quick, changes::config),
     ("password", Tier::Quick, access::password),
+    ("proxy", Tier::Quick, reach::proxy),
+    ("plugin", Tier::Full, plugin::story),
     ("users", Tier::Full, access::users),
     ("roll", Tier::Full, changes::roll),
     ("bad-image", Tier::Full, changes::bad_image),
@@ -79,6 +85,9 @@ const SCENARIOS: &[(&str, Tier, Scenario)] = &[
     ("sick", Tier::Full, conduct::sick),
     ("foreign", Tier::Full, conduct::foreign),
     ("recreate", Tier::Full, conduct::recreate),
+    ("expose", Tier::LabOnly, reach::expose),
+    ("metrics", Tier::LabOnly, metrics::story),
+    ("backup", Tier::LabOnly, backups::story),
     ("grow", Tier::LabOnly, changes::grow),
     ("drain", Tier::LabOnly, changes::drain),
     ("power-off", Tier::LabOnly, faults::power_off),

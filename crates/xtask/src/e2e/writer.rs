@@ -27,6 +27,9 @@ pub enum Kind {
     Cluster,
     Sentinel,
     Plain,
+    Proxy,
+    /// It fails if it is told any address but a NodePort.
+    Outside,
 }
 
 pub struct Writer {
@@ -68,13 +71,27 @@ impl Writer {
 
     pub fn connect(&mut self, cluster: &Cluster) -> Result<()> {
         let authorities = cluster.authorities.as_deref().unwrap_or_default();
-        let suffix = if let Kind::Sentinel = self.kind { "-sentinel" } else { "" };
-        self.order(&format!(
-            "connect {} {} {authorities}",
-            cluster.host(&format!("{}{suffix}", cluster.name))?,
-            cluster.password()?
-        ))
-        .map(drop)
+        let host = match self.kind {
+            Kind::Sentinel => cluster.host(&format!("{}-sentinel", cluster.name))?,
+            Kind::Proxy => cluster.host(&format!("{}-proxy", cluster.name))?,
+            Kind::Outside => cluster.get("{.status.externalAddress}")?,
+            Kind::Cluster | Kind::Plain => cluster.host(&cluster.name)?,
+        };
+        self.order(&format!("connect {host} {} {authorities}", cluster.password()?)).map(drop)
+    }
+
+    pub fn fill(&mut self, count: usize) -> Result<()> {
+        self.order(&format!("fill {count}")).map(drop)
+    }
+
+    /// Fails unless another cluster has every write that was acknowledged before an RFC 3339 time.
+    pub fn check_copy(&mut self, copy: &Cluster, before: &str) -> Result<()> {
+        let answer =
+            self.order(&format!("copy {before} {} {}", copy.host(&copy.name)?, copy.password()?))?;
+        let (writes, lost) = answer.trim().split_once(' ').context("the writer gave no counts")?;
+        println!("  the copy: {writes} writes from before {before}, {lost} lost");
+        ensure!(writes != "0" && lost == "0", "the copy lacks {lost} of {writes} writes");
+        Ok(())
     }
 
     /// Reads back every acknowledged write, and prints how `what` went for the client.

@@ -17,11 +17,28 @@ pub struct Contents {
 
 impl Contents {
     pub fn of(server: &Server) -> Result<Contents> {
-        let (mut client, mut facts, mut key_count) = (server.connect()?, BTreeMap::new(), 0);
+        let mut contents = Contents { server: server.name, facts: BTreeMap::new(), key_count: 0 };
+        contents.read(server.connect()?).map(|()| contents)
+    }
+
+    /// That of a cluster's primaries together.
+    pub fn of_all(server: &'static str, ports: impl IntoIterator<Item = u16>) -> Result<Contents> {
+        let mut contents = Contents { server, facts: BTreeMap::new(), key_count: 0 };
+        ports
+            .into_iter()
+            .try_for_each(|port| contents.read(Client::connect(port)?))
+            .map(|()| contents)
+    }
+
+    fn read(&mut self, mut client: Client) -> Result<()> {
+        let Contents { facts, key_count, .. } = self;
         for database in 0..DATABASES {
-            client.expect(&["SELECT", &database.to_string()])?;
+            // A cluster has only the first.
+            if client.expect(&["SELECT", &database.to_string()]).is_err() && database > 0 {
+                break;
+            }
             for key in client.expect(&["KEYS", "*"])?.items() {
-                key_count += 1;
+                *key_count += 1;
                 for (aspect, fact) in key_facts(&mut client, key.bytes())? {
                     facts.insert(format!("the {aspect} of {key} in database {database}"), fact);
                 }
@@ -31,7 +48,7 @@ impl Contents {
             let name = format!("the library {}", library.field("library_name")?);
             facts.insert(name, library.field("library_code")?.clone());
         }
-        Ok(Contents { server: server.name, facts, key_count })
+        Ok(())
     }
 
     /// Fails with the first difference.

@@ -1,6 +1,6 @@
 //! `cargo xtask interop`: data moves in from Redis and Valkey, and back out, whole.
 
-mod contents;
+pub mod contents;
 mod files;
 mod replication;
 mod sentinels;

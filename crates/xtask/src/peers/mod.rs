@@ -2,6 +2,9 @@
 
 mod client;
 pub mod cluster;
+mod local;
+pub mod proxy;
+mod s3;
 pub mod sentinels;
 mod server;
 
@@ -14,6 +17,8 @@ use anyhow::{Context, Result};
 
 use crate::workspace;
 pub use client::{Client, Reply, encode};
+pub use local::{Local, backup_document};
+pub use s3::S3;
 pub use server::{Child, Server, free_port, wait_until};
 
 /// For `unshare`: a network with only loopback, and processes that all end with the first.

@@ -62,20 +62,25 @@ impl Server {
 
     pub fn start_in(dir: TempDir, program: &Program, options: &[&str]) -> Result<Self> {
         let port = free_port()?;
-        let log = File::create(dir.path().join("log"))?;
         let mut command = Command::new(&program.path);
         command.args(program.leading_args).args(["--port", &port.to_string()]);
         command.args(["--bind", "127.0.0.1", "--save", "", "--appendonly", "no"]).args(options);
         command.envs(program.preload.iter().map(|library| ("LD_PRELOAD", library)));
-        command.current_dir(&dir).stdout(log.try_clone()?).stderr(log);
-        let child = Child(command.spawn().with_context(|| format!("cannot start {command:?}"))?);
-        let mut server = Server { name: program.name, port, child, command, dir };
-        server.await_start()?;
+        let server = Server::run(program.name, dir, port, command)?;
         if program.preload.is_some() {
             let has_jemalloc = fs::read_to_string(server.proc("maps"))?.contains("libjemalloc");
             ensure!(has_jemalloc, "{} did not load jemalloc:\n{}", server.name, server.log());
         }
         Ok(server)
+    }
+
+    /// Any program that answers PING on `port`.
+    pub fn run(name: &'static str, dir: TempDir, port: u16, mut command: Command) -> Result<Self> {
+        let log = File::create(dir.path().join("log"))?;
+        command.current_dir(&dir).stdout(log.try_clone()?).stderr(log);
+        let child = Child(command.spawn().with_context(|| format!("cannot start {command:?}"))?);
+        let mut server = Server { name, port, child, command, dir };
+        server.await_start().map(|()| server)
     }
 
     fn await_start(&mut self) -> Result<()> {
