@@ -10,6 +10,7 @@ use crate::{Cluster, Millis, Node, NodeId, Role};
 
 /// Up to this many nodes, every ping names them all, and news of a node is passed on at once.
 const SMALL_CLUSTER: usize = 16;
+const EARLY_PING_MS: Millis = 100;
 
 #[derive(Default)]
 pub(crate) struct Announcement {
@@ -76,13 +77,25 @@ impl Cluster {
         }
         let interval =
             (100 * self.peers.len() as Millis).max(500).min(self.settings.node_timeout_ms / 2);
-        let due = |node: &Node| {
-            node.contact.awaiting_since.is_none()
-                && now.saturating_sub(node.contact.seen_alive) >= interval
-        };
-        for node in self.peer_ids(due) {
+        for node in self.unheard_for(interval) {
             self.ping(node);
         }
+        // Contacts made together fall due together, and a large cluster would ping all at once. The rumours in a few
+        // early pings spare it most of those.
+        if !self.is_small() && now >= self.links.next_early_ping {
+            self.links.next_early_ping = now + EARLY_PING_MS;
+            let ageing = self.unheard_for(interval / 2);
+            if let Some(node) = self.rng.choice(ageing) {
+                self.ping(node);
+            }
+        }
+    }
+
+    fn unheard_for(&self, duration: Millis) -> Vec<NodeId> {
+        self.peer_ids(|node| {
+            node.contact.awaiting_since.is_none()
+                && self.now.saturating_sub(node.contact.seen_alive) >= duration
+        })
     }
 
     /// Sends our state and asks for the node's.

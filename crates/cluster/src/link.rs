@@ -71,6 +71,7 @@ pub(crate) struct Links {
     pub table: BTreeMap<LinkId, Link>,
     /// Until then a link has just been lost, and each millisecond may be one of an outage.
     pub hurry_until: Millis,
+    pub next_early_ping: Millis,
     /// For tests: the type of message that is thrown away as it arrives.
     ignored_kind: Option<u16>,
     last_id: u64,
@@ -86,6 +87,7 @@ impl Links {
         Self {
             table: BTreeMap::new(),
             hurry_until: 0,
+            next_early_ping: 0,
             ignored_kind: None,
             last_id: 0,
             run,

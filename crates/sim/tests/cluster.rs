@@ -294,3 +294,21 @@ fn whoever_dies_at_whatever_step_of_a_migration_the_slots_stay_whole() {
         }
     }
 }
+
+#[test]
+fn a_large_cluster_does_not_ping_all_at_once() {
+    const NODES: usize = 60;
+    let mut world = World::new(1, NODES, 15_000);
+    world.batches_packets = true;
+    world.form(NODES / 2);
+    world.run(1000);
+    let sent = |world: &World| -> u64 {
+        (0..NODES).flat_map(|i| world.cluster(i).sent().messages.values()).sum()
+    };
+    for _ in 0..100 {
+        let before = sent(&world);
+        world.run(100);
+        let burst = sent(&world) - before;
+        assert!(burst < (NODES * NODES / 2) as u64, "{burst} messages in 100 ms");
+    }
+}
