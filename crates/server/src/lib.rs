@@ -42,12 +42,15 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
+/// Call it before the first allocation. Only a server gains from huge pages, and [`run`] allows them again for one.
+/// Each thread's first would double the size of a Sentinel, a proxy or the operator.
+pub fn avoid_huge_pages() {
+    process::allow_huge_pages(false);
+}
+
 /// Runs a server with `redis-server`'s arguments, until it is shut down. `--sentinel` makes it a Sentinel.
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
-    if arguments.iter().any(|argument| argument == "--sentinel") {
-        // It holds no data, and each thread's first huge page would double its size.
-        process::allow_huge_pages(false);
-    }
+    process::allow_huge_pages(!arguments.iter().any(|argument| argument == "--sentinel"));
     let outcome = match Invocation::parse(arguments) {
         Ok(Invocation::Print(text)) => {
             println!("{text}");
