@@ -49,7 +49,7 @@ def missing(client: Client, numbers: list[int]) -> set[int]:
     lost = set()
     for start in range(0, len(numbers), BATCH):
         batch = numbers[start : start + BATCH]
-        pipeline = client.pipeline()
+        pipeline = client.pipeline(transaction=False)
         for number in batch:
             pipeline.execute_command("GET", f"{PREFIX}:{number}")
         lost |= {number for number, value in zip(batch, pipeline.execute(), strict=True) if value != b"%d" % number}
@@ -73,7 +73,7 @@ def write(client: Client, number: int, period: Period) -> None:
 
 def fill(client: Client, numbers: range) -> None:
     for start in numbers[::BATCH]:
-        pipeline = client.pipeline()
+        pipeline = client.pipeline(transaction=False)
         for number in range(start, min(start + BATCH, numbers.stop)):
             pipeline.execute_command("SET", f"{PREFIX}:{number}", number)
         pipeline.execute()
