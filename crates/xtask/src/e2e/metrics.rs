@@ -66,7 +66,7 @@ pub fn story(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
     )?;
     demo.change(&format!(
         r#"{{"proxy": {{"replicas": 1}}, "backup": {{"destination": {}}}}}"#,
-        s3.location("")
+        s3.location("backups")
     ))?;
     println!("  {}", plugin(kube, &["backup", "demo"])?.replace('\n', "; "));
     group.wait_ready()?;
