@@ -110,7 +110,6 @@ enum LogFormat {
 }
 
 fn main() -> ExitCode {
-    redoubt_server::avoid_huge_pages();
     let mut args: Vec<OsString> = std::env::args_os().collect();
     match args.first().and_then(|program| Path::new(program).file_name()?.to_str()) {
         Some("redis-server") => args.insert(1, "server".into()),

@@ -42,12 +42,6 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// Call it before the first allocation. Only a server gains from huge pages, and [`run`] allows them again for one.
-/// Each thread's first would double the size of a Sentinel, a proxy or the operator.
-pub fn avoid_huge_pages() {
-    process::allow_huge_pages(false);
-}
-
 /// Runs a server with `redis-server`'s arguments, until it is shut down. `--sentinel` makes it a Sentinel.
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
     process::allow_huge_pages(!arguments.iter().any(|argument| argument == "--sentinel"));

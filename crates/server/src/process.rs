@@ -130,6 +130,18 @@ fn resident_and_shared_bytes() -> [usize; 2] {
     [1, 2].map(|index| pages(index).unwrap_or(0) * page_bytes)
 }
 
+/// Runs before the allocator's own start, at priority 101, which would take two huge pages. Only a server gains from
+/// them, and allows them again. They would double the size of a Sentinel, a proxy or the operator.
+#[used]
+// SAFETY: the section holds functions of this type, and this one needs nothing to be set up.
+#[unsafe(link_section = ".init_array.00100")]
+static START_WITHOUT_HUGE_PAGES: extern "C" fn() = {
+    extern "C" fn forbid() {
+        allow_huge_pages(false);
+    }
+    forbid
+};
+
 /// Pages that are already huge stay so.
 pub fn allow_huge_pages(is_allowed: bool) {
     // SAFETY: it only sets a flag of the process.

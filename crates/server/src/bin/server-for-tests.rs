@@ -3,7 +3,6 @@
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    redoubt_server::avoid_huge_pages();
     let mut arguments: Vec<_> = std::env::args_os().collect();
     if arguments.remove(0).as_encoded_bytes().ends_with(b"redis-sentinel") {
         arguments.push("--sentinel".into());

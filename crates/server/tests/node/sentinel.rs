@@ -160,3 +160,12 @@ fn a_file_that_a_release_wrote_opens_whole() {
         ["port", "config-epoch", "down-after-milliseconds", "num-slaves", "num-other-sentinels"];
     assert_eq!(fields.map(|name| &group[name]), ["1", "7", "1234", "1", "1"]);
 }
+
+#[test]
+fn a_sentinel_takes_no_huge_page() {
+    let mut sentinel = sentinel("");
+    sentinel.run();
+    let sizes = fs::read_to_string(format!("/proc/{}/smaps_rollup", sentinel.pid())).unwrap();
+    let huge = sizes.lines().find_map(|line| line.strip_prefix("AnonHugePages:")).unwrap();
+    assert_eq!(huge.trim(), "0 kB");
+}

@@ -24,10 +24,13 @@ pub fn report(options: &Options, racers: &[Program; 3]) -> Result<()> {
     print_heading(
         &[&["under three Sentinels"], &names[..], &["ratio to the better peer"]].concat(),
     );
-    let sizes = racers.map(|(_, sizes)| sizes);
+    let [resident, own] = [0, 1].map(|part| {
+        racers.each_ref().map(|(_, sizes)| Vec::from_iter(sizes.iter().map(|size| size[part])))
+    });
     for (title, figures) in [
         ("ms until a new primary takes a write", &outages[..]),
-        ("resident KiB of a Sentinel", &sizes),
+        ("resident KiB of a Sentinel", &resident),
+        ("of those, KiB that no file backs", &own),
     ] {
         let [ours, redis, valkey] = [0, 1, 2].map(|index| median(figures[index].clone()));
         println!(
@@ -39,7 +42,7 @@ pub fn report(options: &Options, racers: &[Program; 3]) -> Result<()> {
 }
 
 /// Also returns a Sentinel's size afterwards.
-fn kill_primary(program: &Program) -> Result<(Duration, f64)> {
+fn kill_primary(program: &Program) -> Result<(Duration, [f64; 2])> {
     let (mut servers, sentinels) = form(program, [program; 3])?;
     let primary = settle(&servers, &sentinels, 0)?;
     servers[primary].connect()?.expect(&["SET", "key", "before"])?;
@@ -54,12 +57,13 @@ fn kill_primary(program: &Program) -> Result<(Duration, f64)> {
         };
         Ok(server.connect().and_then(|mut client| client.expect(&["SET", "key", "after"])).is_ok())
     })?;
-    Ok((killed_at.elapsed(), resident_kib(&sentinels[0])?))
+    let size = |field| resident_kib(&sentinels[0], field);
+    Ok((killed_at.elapsed(), [size("VmRSS:")?, size("RssAnon:")?]))
 }
 
 /// Not the proportional size, since in real use a Sentinel does not share its program with five others.
-fn resident_kib(server: &Server) -> Result<f64> {
+fn resident_kib(server: &Server, field: &str) -> Result<f64> {
     let status = fs::read_to_string(server.proc("status"))?;
-    let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
-    Ok(size.context("the status has no VmRSS")?.trim().parse()?)
+    let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
+    Ok(size.with_context(|| format!("the status has no {field}"))?.trim().parse()?)
 }
