@@ -16,6 +16,7 @@ impl Cluster {
         node.epoch = epoch;
         node.disowned = node.slots.without(claimed);
         let mut won = claimed.without(&node.slots);
+        let live_shard = node.is_up().then_some(node.shard);
         if epoch != before {
             self.current_epoch = self.current_epoch.max(epoch);
             self.changed();
@@ -27,7 +28,12 @@ impl Cluster {
         won = won.without(&self.importing.keys().copied().collect());
         for rival in self.nodes().filter(|node| node.epoch >= epoch && node.slots.overlaps(claimed))
         {
-            won = won.without(&rival.claimed());
+            // A takeover can pick the epoch of an election in its shard. A dead rival cannot settle that collision.
+            let yields =
+                rival.epoch == epoch && rival.has_failed() && live_shard == Some(rival.shard);
+            if !yields {
+                won = won.without(&rival.claimed());
+            }
         }
         let lost = self.shard_leader().slots.within(&won);
         self.assign(&won, Some(claimer));

@@ -18,6 +18,11 @@ fn a_newcomer_that_follows_a_dead_primary_on_hearsay_finds_its_successor() {
 }
 
 #[test]
+fn a_takeover_outlasts_a_dead_rival_that_was_elected_at_the_same_epoch() {
+    run_durable(9887, Variant::Sound).unwrap();
+}
+
+#[test]
 fn the_check_finds_the_losses_of_asynchronous_replication() {
     assert_caught(Variant::Async);
 }
