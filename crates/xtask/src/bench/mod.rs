@@ -94,7 +94,7 @@ pub fn run(options: &Options) -> Result<()> {
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
     let mut chart = chart::Chart::default();
     speed::report(options, &racers, &cores, &mut chart)?;
-    tls::report(options, &racers[0], &cores)?;
+    tls::report(options, &racers, &cores)?;
     memory::report(options, &racers, &cores, &mut chart)?;
     if let Some(path) = &options.chart {
         std::fs::write(path, chart.to_svg())?;

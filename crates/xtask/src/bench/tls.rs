@@ -1,4 +1,4 @@
-//! Speed over TLS. The builds of Redis 8.2 and Valkey 9 have none, so the peer is Debian's Redis 7.0.
+//! Speed over TLS. The build of Redis 8.2 has none, so Debian's Redis 7.0 stands in for it.
 
 use std::process::Command;
 
@@ -13,14 +13,16 @@ use crate::workspace;
 /// Enough that the 50 handshakes count for little.
 const BATCHES_PER_ROUND: usize = 50_000;
 
-pub fn report(options: &Options, redoubt: &Program, cores: &Cores) -> Result<()> {
+pub fn report(options: &Options, racers: &[Program; 3], cores: &Cores) -> Result<()> {
     if !options.wants("tls", "tls") {
         return Ok(());
     }
-    let peer = Program::debian_redis()?;
-    let mut racers = [stage(options, redoubt, cores)?, stage(options, &peer, cores)?];
+    let programs = [&racers[0], &Program::debian_redis()?, &racers[2]];
+    let staged = programs.iter().map(|program| stage(options, program, cores));
+    let mut racers = staged.collect::<Result<Vec<_>>>()?;
     let title = "over TLS, thousand requests per server CPU second";
-    print_heading(&[title, "pipeline", redoubt.name, peer.name, "ratio"]);
+    let names = programs.map(|program| program.name);
+    print_heading(&[&[title, "pipeline"], &names[..], &["ratio to the better peer"]].concat());
     for pipeline in [1, 16] {
         let requests = BATCHES_PER_ROUND * pipeline.min(4);
         let rates = interleave(options, &mut racers, |(server, port)| {
@@ -34,8 +36,9 @@ pub fn report(options: &Options, redoubt: &Program, cores: &Cores) -> Result<()>
             )?;
             Ok(requests as f64 / (cpu_seconds(server)? - before) / 1000.0)
         })?;
-        let [ours, theirs] = [0, 1].map(|index| median(rates[index].clone()));
-        println!("| GET | {pipeline} | {ours:.0} | {theirs:.0} | {:.2}× |", ours / theirs);
+        let [ours, redis, valkey] = [0, 1, 2].map(|index| median(rates[index].clone()));
+        let ratio = ours / redis.max(valkey);
+        println!("| GET | {pipeline} | {ours:.0} | {redis:.0} | {valkey:.0} | {ratio:.2}× |");
     }
     Ok(())
 }

@@ -65,13 +65,7 @@ impl Server {
         let mut command = Command::new(&program.path);
         command.args(program.leading_args).args(["--port", &port.to_string()]);
         command.args(["--bind", "127.0.0.1", "--save", "", "--appendonly", "no"]).args(options);
-        command.envs(program.preload.iter().map(|library| ("LD_PRELOAD", library)));
-        let server = Server::run(program.name, dir, port, command)?;
-        if program.preload.is_some() {
-            let has_jemalloc = fs::read_to_string(server.proc("maps"))?.contains("libjemalloc");
-            ensure!(has_jemalloc, "{} did not load jemalloc:\n{}", server.name, server.log());
-        }
-        Ok(server)
+        Server::run(program.name, dir, port, command)
     }
 
     /// Any program that answers PING on `port`.
