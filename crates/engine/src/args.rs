@@ -54,7 +54,8 @@ impl<'a> Args<'a> {
         Ok(argument)
     }
 
-    #[inline]
+    // A key that is returned through memory stalls the load that follows.
+    #[inline(always)]
     pub fn key(&mut self) -> Result<Key<'a>> {
         let index = self.next;
         let bytes = self.bytes()?;

@@ -42,6 +42,15 @@ impl Context {
     /// the command calls [`Context::propagate`].
     #[inline]
     pub fn changed(&mut self, key: Key, class: Event, name: &str) {
+        self.grew(key, class, name);
+        if class.intersects(Event::DRAINING) && self.remove_if_drained(key) {
+            self.notify(Event::GENERIC, "del", key.bytes());
+        }
+    }
+
+    /// Like [`Context::changed`], for a change that cannot have left a collection empty.
+    #[inline]
+    pub(crate) fn grew(&mut self, key: Key, class: Event, name: &str) {
         self.settle_notes();
         self.changed_without_key();
         self.touch(key.bytes());
@@ -52,9 +61,6 @@ impl Context {
             self.note_local_expiry(key);
         }
         self.notify(class, name, key.bytes());
-        if class.intersects(Event::DRAINING) && self.remove_if_drained(key) {
-            self.notify(Event::GENERIC, "del", key.bytes());
-        }
     }
 
     /// Reports a change that no watcher or subscriber is told of.

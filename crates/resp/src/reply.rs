@@ -35,16 +35,16 @@ pub(crate) fn write_header(bytes: &mut Vec<u8>, kind: u8, len: usize) {
     }
 }
 
-fn write_long_header(bytes: &mut Vec<u8>, kind: u8, len: usize) {
-    // One copy of a fixed size costs less than three of the exact ones.
-    let mut line = [kind; 24];
-    let mut digits = itoa::Buffer::new();
-    let digits = digits.format(len).as_bytes();
-    line[1..=digits.len()].copy_from_slice(digits);
-    line[digits.len() + 1..][..2].copy_from_slice(b"\r\n");
-    let end = bytes.len() + digits.len() + 3;
-    bytes.extend_from_slice(&line);
-    bytes.truncate(end);
+fn write_long_header(bytes: &mut Vec<u8>, kind: u8, mut len: usize) {
+    // The digits are written in place, since a copy of bytes that were just stored waits for them.
+    let (start, count) = (bytes.len(), len.ilog10() as usize + 1);
+    bytes.extend_from_slice(&[kind; 24]);
+    bytes.truncate(start + count + 3);
+    let (digits, end) = bytes[start + 1..].split_at_mut(count);
+    end.copy_from_slice(b"\r\n");
+    for digit in digits.iter_mut().rev() {
+        (*digit, len) = (b'0' + (len % 10) as u8, len / 10);
+    }
 }
 
 #[inline]
@@ -247,6 +247,16 @@ mod tests {
     fn each_protocol_gets_its_own_types() {
         assert_eq!(written(Protocol::Resp2), "*2\r\n$3\r\n1.5\r\n$-1\r\n$2\r\nhi\r\n:100\r\n");
         assert_eq!(written(Protocol::Resp3), "%1\r\n,1.5\r\n_\r\n=6\r\ntxt:hi\r\n:100\r\n");
+    }
+
+    #[test]
+    fn a_header_has_the_digits_of_any_length() {
+        let powers = (0..=usize::MAX.ilog10()).map(|exponent| 10usize.pow(exponent));
+        for len in powers.flat_map(|power| [power - 1, power]).chain([1_234_567, usize::MAX]) {
+            let mut bytes = b"before".to_vec();
+            write_header(&mut bytes, b'*', len);
+            assert_eq!(bytes, format!("before*{len}\r\n").as_bytes());
+        }
     }
 
     #[test]

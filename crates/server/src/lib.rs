@@ -82,6 +82,9 @@ fn serve(mut settings: Settings) -> anyhow::Result<()> {
         config.port
     );
     let mut server = event_loop::Server::start(settings)?;
+    if server.cx.status.is_sentinel {
+        process::release_program_pages();
+    }
     let outcome = server.run();
     // The kernel frees a large keyspace far sooner than its destructor would.
     std::mem::forget(server);

@@ -209,7 +209,6 @@ impl Server {
                 Some((prepared, _)) => prepared,
                 None => cx.prepare(words.request(input.bytes(), &batch.spans)),
             };
-            cx.prefetch_bucket(state.database, &prepared);
             batch.requests.push(Queued { client, database: state.database, prepared, words, end });
             input.parsed = end;
             // While a script runs, other connections may be read, so none may have requests here.
@@ -304,6 +303,10 @@ impl Server {
     #[inline]
     fn prefetch_batch(&self) {
         let Batch { requests, spans } = &self.batch;
+        // In a loop of their own, so that the processor walks the page tables for several at once.
+        requests
+            .iter()
+            .for_each(|queued| self.cx.prefetch_bucket(queued.database, &queued.prepared));
         requests
             .iter()
             .for_each(|queued| self.cx.prefetch_entry(queued.database, &queued.prepared));

@@ -8,6 +8,7 @@ use std::time::Duration;
 use mio::net::{TcpStream, UnixStream};
 use mio::{Interest, Registry, Token};
 use redoubt_engine::Peer;
+use rustix::net::{RecvFlags, SendFlags, recv, send};
 use socket2::{SockRef, TcpKeepalive};
 
 use super::encrypted::Encrypted;
@@ -85,11 +86,12 @@ fn tcp_peer(stream: &TcpStream) -> io::Result<Peer> {
     })
 }
 
+// Plain TCP goes straight to the kernel: libc makes each call a point where a thread can be cancelled, at a price.
 impl Read for Socket {
     #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self {
-            Socket::Tcp(stream) => stream.read(buffer),
+            Socket::Tcp(stream) => Ok(recv(stream, buffer, RecvFlags::empty())?.0),
             Socket::Unix(stream) => stream.read(buffer),
             Socket::Tls(tls) => tls.read(buffer),
         }
@@ -100,7 +102,7 @@ impl Write for Socket {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match self {
-            Socket::Tcp(stream) => stream.write(bytes),
+            Socket::Tcp(stream) => Ok(send(stream, bytes, SendFlags::NOSIGNAL)?),
             Socket::Unix(stream) => stream.write(bytes),
             Socket::Tls(tls) => tls.write(&[IoSlice::new(bytes)]),
         }

@@ -56,7 +56,11 @@ impl List {
         self.0.range(indexes).map(|((), element)| element)
     }
 
+    #[inline]
     pub fn push(&mut self, end: End, element: &[u8], packing: &Packing) {
+        if !self.is_packed() {
+            return self.0.push(end == End::Front, ((), element));
+        }
         self.insert(if end == End::Front { 0 } else { self.len() }, element, packing);
     }
 

@@ -166,6 +166,46 @@ impl<M: Copy> Sequence<M> {
         }
     }
 
+    /// Inserts before the first item or after the last.
+    #[inline]
+    pub fn push(&mut self, at_front: bool, (mark, string): Item<M>) {
+        if !self.has_room_at_edge(at_front, (mark, string)) {
+            return self.insert(if at_front { 0 } else { self.len() }, (mark, string));
+        }
+        // No node can split, so one pass down does it.
+        let mut node = self;
+        loop {
+            let branch = match node {
+                Sequence::Branch(branch) => unshared(branch),
+                Sequence::Leaf(pack) => {
+                    return pack.insert(if at_front { 0 } else { pack.len() }, (mark, [string]));
+                }
+            };
+            let index = if at_front { 0 } else { branch.children.len() - 1 };
+            let child = &mut branch.children[index];
+            branch.len += 1;
+            child.len += 1;
+            if at_front {
+                child.first = mark;
+            }
+            node = &mut child.node;
+        }
+    }
+
+    #[inline]
+    fn has_room_at_edge(&self, at_front: bool, item: Item<M>) -> bool {
+        let mut node = self;
+        loop {
+            let children = match node {
+                Sequence::Leaf(pack) => return !is_full_for(pack, item),
+                Sequence::Branch(branch) => &branch.children,
+            };
+            let edge = if at_front { children.first() } else { children.last() };
+            let Some(child) = edge else { return false };
+            node = &child.node;
+        }
+    }
+
     /// Inserts, and spreads a single pack as soon as it outgrows a leaf.
     pub fn insert_spreading(&mut self, rank: usize, item: Item<M>) {
         if self.as_pack().is_some_and(|pack| is_full_for(pack, item)) {
@@ -177,7 +217,7 @@ impl<M: Copy> Sequence<M> {
     fn insert_below(&mut self, rank: usize, (mark, string): Item<M>) {
         let branch = match self {
             Sequence::Leaf(pack) => return pack.insert(rank, (mark, [string])),
-            Sequence::Branch(branch) => Arc::make_mut(branch),
+            Sequence::Branch(branch) => unshared(branch),
         };
         let (index, inner) = branch.locate(rank);
         let at_edge = rank == 0 || rank == branch.len;
@@ -219,7 +259,7 @@ impl<M: Copy> Sequence<M> {
     fn remove_below(&mut self, ranks: Range<usize>) {
         let branch = match self {
             Sequence::Leaf(pack) => return pack.remove(ranks),
-            Sequence::Branch(branch) => Arc::make_mut(branch),
+            Sequence::Branch(branch) => unshared(branch),
         };
         let (first, mut start) = branch.locate(ranks.start);
         let (mut index, mut left) = (first, ranks.len());
@@ -318,6 +358,16 @@ impl<M: Copy> Compact for Branch<M> {
     }
 }
 
+/// `Arc::make_mut`, with no call unless a snapshot shares the branch.
+#[inline]
+fn unshared<M: Copy>(branch: &mut Arc<Branch<M>>) -> &mut Branch<M> {
+    if !branch.is_unique() {
+        return Arc::make_mut(branch);
+    }
+    Arc::get_mut(branch).expect("no one else can gain a reference")
+}
+
+#[inline]
 fn is_full_for<M: Copy>(pack: &Pack<M, 1>, (mark, string): Item<M>) -> bool {
     pack.len() >= LEAF_RECORDS
         || pack.used_bytes() + Pack::record_bytes(&(mark, [string])) > LEAF_BYTES

@@ -4,10 +4,10 @@ use redoubt_resp::number::parse_integer;
 use redoubt_store::Key;
 use redoubt_store::collections::Hash;
 
-use super::changed_elements;
 use super::expired_fields::{Clock, expire_named};
 use super::hash_expiry::propagate_expiry;
 use super::random::{Detail, Draw};
+use super::{changed_elements, stored_elements};
 use crate::FromArg;
 use crate::command::prelude::*;
 use crate::extended::Extended;
@@ -90,7 +90,7 @@ fn set_fields(cx: &mut Context, mut args: Args, command: &str) -> Result<usize> 
     for _ in 0..pairs {
         added += usize::from(hash.insert(args.bytes()?, args.bytes()?, &packing));
     }
-    changed_elements(cx, key, Event::HASH, "hset", pairs);
+    stored_elements(cx, key, Event::HASH, "hset", pairs);
     Ok(added)
 }
 

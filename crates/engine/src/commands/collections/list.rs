@@ -2,7 +2,7 @@
 
 use redoubt_store::collections::{End, List};
 
-use super::{changed_elements, ranks, signed_count, zero_as_unlimited};
+use super::{changed_elements, ranks, signed_count, stored_elements, zero_as_unlimited};
 use crate::command::prelude::*;
 
 pub static GROUP: Group = Group {
@@ -62,7 +62,7 @@ fn push(cx: &mut Context, mut args: Args, end: End) -> Result<()> {
     let (list, added) = (cx.db.write_or_create::<List>(key)?, args.len());
     args.rest().for_each(|element| list.push(end, element, &packing));
     cx.reply.count(list.len());
-    changed_elements(cx, key, Event::LIST, push_event(end), added);
+    stored_elements(cx, key, Event::LIST, push_event(end), added);
     Ok(())
 }
 

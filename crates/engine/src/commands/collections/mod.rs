@@ -85,3 +85,12 @@ pub(super) fn changed_elements(
         cx.stats.changes += count as u64 - 1;
     }
 }
+
+/// Likewise for elements that were added or overwritten.
+#[inline]
+fn stored_elements(cx: &mut Context, key: Key, class: Event, event: &str, count: usize) {
+    if count > 0 {
+        cx.grew(key, class, event);
+        cx.stats.changes += count as u64 - 1;
+    }
+}

@@ -2,8 +2,8 @@
 
 use redoubt_store::collections::Set;
 
-use super::changed_elements;
 use super::random::{self, Detail, Draw};
+use super::{changed_elements, stored_elements};
 use crate::command::prelude::*;
 
 /// SPOP's effect is split, so that no replica has to take one huge command.
@@ -55,7 +55,7 @@ fn sadd(cx: &mut Context, mut args: Args) -> Result<()> {
     let (key, packing) = (args.key()?, cx.config.packing);
     let set = cx.db.write_or_create::<Set>(key)?;
     let added = args.rest().filter(|member| set.insert(member, &packing)).count();
-    changed_elements(cx, key, Event::SET, "sadd", added);
+    stored_elements(cx, key, Event::SET, "sadd", added);
     cx.reply.count(added);
     Ok(())
 }

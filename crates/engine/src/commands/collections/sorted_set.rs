@@ -4,8 +4,8 @@ use redoubt_resp::Reply;
 use redoubt_store::Key;
 use redoubt_store::collections::SortedSet;
 
-use super::changed_elements;
 use super::random::{Detail, Draw};
+use super::{changed_elements, stored_elements};
 use crate::command::prelude::*;
 
 pub static GROUP: Group = Group {
@@ -177,7 +177,7 @@ pub(crate) fn add(
         }
     }
     let event = if options.increments { "zincr" } else { "zadd" };
-    changed_elements(cx, key, Event::SORTED_SET, event, added + updated);
+    stored_elements(cx, key, Event::SORTED_SET, event, added + updated);
     match options.increments {
         true => write_score(&mut cx.reply, last_score),
         false => cx.reply.count(if options.counts_changes { added + updated } else { added }),
