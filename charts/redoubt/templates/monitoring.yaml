@@ -1,5 +1,7 @@
-{{- $labels := merge (include "redoubt.labels" . | fromYaml) .Values.monitoring.labels }}
-{{- if .Values.monitoring.podMonitor }}
+{{- /* An upgrade with --reuse-values has no defaults for values that the earlier chart lacked. */}}
+{{- $monitoring := .Values.monitoring | default dict }}
+{{- $labels := merge (include "redoubt.labels" . | fromYaml) ($monitoring.labels | default dict) }}
+{{- if $monitoring.podMonitor }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
@@ -37,7 +39,7 @@ spec:
     # Its `namespace` label is each cluster's, and not its own.
     - {port: health, honorLabels: true}
 {{- end }}
-{{- if .Values.monitoring.alerts }}
+{{- if $monitoring.alerts }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
@@ -49,7 +51,7 @@ metadata:
 spec:
   {{- .Files.Get "alerts.yaml" | nindent 2 }}
 {{- end }}
-{{- if .Values.monitoring.dashboard }}
+{{- if $monitoring.dashboard }}
 ---
 apiVersion: v1
 kind: ConfigMap

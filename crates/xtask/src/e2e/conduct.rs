@@ -21,6 +21,8 @@ pub fn objects(Stage { kube, .. }: &mut Stage) -> Result<()> {
     kube.helm(&["lint", "charts/redoubt"])?;
     let misspelt = kube.helm(&["lint", "charts/redoubt", "--set", "imag.tag=1"]);
     ensure!(misspelt.is_err(), "the chart took an unknown value");
+    // As `helm upgrade --reuse-values` renders it over a release that had no such values.
+    kube.helm(&["template", "redoubt", "charts/redoubt", "--set", "monitoring=null"])?;
 
     let (chart, emitted) = (scratch().join("chart.yaml"), scratch().join("emitted.yaml"));
     fs::write(&chart, kube.helm(&["template", "redoubt", "charts/redoubt"])?)?;
