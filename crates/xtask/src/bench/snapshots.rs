@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::{fs, hint, thread};
 
 use anyhow::{Context, Result, ensure};
 
@@ -144,9 +144,17 @@ fn ensure_same_size(source: &Server, copy: &Server) -> Result<()> {
     Ok(())
 }
 
+/// A virtual machine may give its free memory back to its host, and then pays ten times as much for each page that it
+/// touches. A small copy would find pages that the last one left and a large one would not, so both are given them.
+fn touch_memory_for_a_copy_of(source: &Server) -> Result<()> {
+    hint::black_box(vec![1u8; proportional_set_bytes(source)? as usize * 3 / 2]);
+    Ok(())
+}
+
 fn load_seconds(source: &Server, program: &Program, cores: &Cores) -> Result<f64> {
     let dir = tempfile::tempdir()?;
     fs::rename(source.path("dump.rdb"), dir.path().join("dump.rdb"))?;
+    touch_memory_for_a_copy_of(source)?;
     let started = Instant::now();
     let loaded = cores.start_with(dir, program, &[])?;
     let elapsed = started.elapsed();
@@ -156,6 +164,7 @@ fn load_seconds(source: &Server, program: &Program, cores: &Cores) -> Result<f64
 /// The replica runs on the load's core.
 fn sync_seconds(primary: &Server, program: &Program) -> Result<f64> {
     let replica = Server::start_in(tempfile::tempdir()?, program, &NO_DISK)?;
+    touch_memory_for_a_copy_of(primary)?;
     let elapsed = seconds(|| {
         replica.connect()?.expect(&["REPLICAOF", "127.0.0.1", &primary.port.to_string()])?;
         crate::peers::wait_until("the replica synced", || {
