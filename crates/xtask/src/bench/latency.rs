@@ -9,8 +9,9 @@ use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
 use super::load::{Load, Template, take_replies};
+use super::speed::interleave;
 use super::workloads::{GET, SET};
-use super::{Cores, Options, print_heading};
+use super::{Cores, Options, median, print_heading};
 use crate::peers::cluster::ask;
 use crate::peers::{Program, Server};
 
@@ -33,13 +34,13 @@ pub fn report(options: &Options, racers: &[Program; 3], cores: &Cores) -> Result
             let [ours, redis, valkey] = racers.each_ref().map(|racer| racer.name);
             print_heading(&["p99.9 latency, ms", ours, redis, valkey, "ratio to the better peer"]);
         }
-        let [ours, redis, valkey] = racers.each_ref().map(|racer| {
+        let figures = interleave(options, &mut racers.each_ref(), |racer| {
             let mut times =
                 disturb(Load::new(cores.start(racer)?)?, options.keys).context(racer.name)?;
             let rank = times.len() * 999 / 1000;
-            anyhow::Ok(times.select_nth_unstable(rank).1.as_secs_f64() * 1000.0)
-        });
-        let (ours, redis, valkey) = (ours?, redis?, valkey?);
+            Ok(times.select_nth_unstable(rank).1.as_secs_f64() * 1000.0)
+        })?;
+        let [ours, redis, valkey] = [0, 1, 2].map(|racer| median(figures[racer].clone()));
         let ratio = ours / redis.min(valkey);
         println!("| {title} | {ours:.2} | {redis:.2} | {valkey:.2} | {ratio:.2}× |");
     }

@@ -33,7 +33,7 @@ pub struct Options {
     /// Rows or tables to run, such as `get-16,set-16,memory` [default: all]
     #[arg(long, value_delimiter = ',')]
     rows: Vec<String>,
-    /// Interleaved rounds for each speed row and for the local time to Ready
+    /// Interleaved rounds for each timed row
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// How long one server runs one round
