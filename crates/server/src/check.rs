@@ -33,6 +33,9 @@ pub fn run(options: &Options) -> Result<()> {
         return check_manifest(path, options);
     }
     if path.extension().is_some_and(|ending| ending == "rdb") {
+        if options.until.is_some() {
+            bail!("{} is an RDB, and only an AOF can be taken back to a time", path.display());
+        }
         let len = check_rdb(path)?;
         let spare = fs::metadata(path)?.len() - len;
         if spare > 0 {
@@ -168,6 +171,12 @@ fn check_part(
     let goal = match finding {
         Finding::Whole => {
             println!("{kind} {name} is valid");
+            if let Some(until) = options.until.filter(|_| later.is_empty()) {
+                println!(
+                    "It was not cut, because it notes no time after {until}. \
+                     Times are noted only with aof-timestamp-enabled yes"
+                );
+            }
             return Ok(());
         }
         Finding::TooLate if good_len == 0 && earlier.is_empty() => {

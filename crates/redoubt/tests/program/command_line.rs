@@ -59,3 +59,14 @@ fn every_subcommand_has_help_and_completions() {
         assert!(completions.contains(&format!("redoubt,{name})")), "{name} is not completed");
     }
 }
+
+#[test]
+fn going_back_in_an_aof_without_times_says_that_nothing_was_cut() {
+    let dir = tempfile::tempdir().unwrap();
+    let log = dir.path().join("appendonly.aof");
+    fs::write(&log, "*1\r\n$8\r\nFLUSHALL\r\n").unwrap();
+    let mut check = Command::new(PROGRAM);
+    check.arg("check").arg(&log).args(["--truncate-to-timestamp", "200"]);
+    let said = text(&check.output().unwrap().stdout);
+    assert!(said.contains("not cut") && said.contains("aof-timestamp-enabled"), "{said}");
+}

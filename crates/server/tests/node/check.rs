@@ -51,6 +51,7 @@ fn damage_in_an_rdb_is_named_by_its_offset() {
     server.client().run("DEBUG POPULATE 100");
     server.client().run("SAVE");
     check(&server, "dump.rdb", false, None).unwrap();
+    assert!(check(&server, "dump.rdb", false, Some(200)).unwrap_err().contains("only an AOF"));
     let whole = fs::read(server.path("dump.rdb")).unwrap();
     fs::write(server.path("dump.rdb"), &whole[..1000]).unwrap();
     let error = check(&server, "dump.rdb", true, None).unwrap_err();
