@@ -173,12 +173,16 @@ impl<P: Platform> Pass<'_, P> {
         let is_unserved =
             report.verdict.findings.iter().any(|finding| finding.reason == Reason::SlotsUnserved);
         let is_moving = self.seen.servers().any(|(_, server)| server.migrations.running);
+        // Backups are ordered by the second in which they began, so no two may share one.
+        let is_too_soon =
+            record.backups.last_success.as_ref().is_some_and(|(_, it)| *it == time_of(self.seen));
         match destination {
             Err(invalid) => (status.phase, status.message) = (Phase::Failed, invalid.to_string()),
             Ok(_) if !record.memory.formed || is_loading(record) || is_unserved || is_moving => {
                 status.message =
                     "waiting until the cluster serves every slot, and none is moving".into();
             }
+            Ok(_) if is_too_soon => {}
             Ok(destination) => {
                 status.destination = Some(destination.join(&self.platform.backup_folder()));
                 (status.phase, status.cluster_id) =
@@ -192,9 +196,6 @@ impl<P: Platform> Pass<'_, P> {
     /// Each has its own folder, since the last one's task may be alive on a node that is cut off.
     fn next_attempt(&self, backup: &Backup, status: &mut BackupStatus) {
         let now = time_of(self.seen);
-        let now = status
-            .started_at
-            .map_or(now, |last| now.max(last + jiff::SignedDuration::from_secs(1)));
         (status.attempts, status.started_at) = (status.attempts + 1, Some(now));
         status.folder = format!("{}-{}", now.strftime("%Y%m%dT%H%M%SZ"), backup.name);
     }
@@ -222,6 +223,8 @@ impl<P: Platform> Pass<'_, P> {
             Work::Backup { destination, folder: status.folder.clone(), started_at, retention };
         match self.ensure_task(task, work, record).await? {
             TaskState::Running => {}
+            // The next attempt needs a second of its own, and a time in the future would promise too much.
+            TaskState::Failed(_) if time_of(self.seen) == started_at => {}
             TaskState::Failed(why) if status.attempts < ATTEMPTS => {
                 status.message = format!("attempt {} failed: {why}", status.attempts);
                 self.next_attempt(backup, status);

@@ -144,6 +144,8 @@ fn retention_keeps_the_latest_and_leaves_another_clusters_alone() {
         ["a", "b", "c"].map(|name| &statuses[name]["status"]["phase"]),
         ["Expired", "Completed", "Completed"]
     );
+    let began = ["a", "b", "c"].map(|name| statuses[name]["status"]["startedAt"].as_str().unwrap());
+    assert!(began.is_sorted_by(|earlier, later| earlier < later), "{began:?}");
 
     site.write(&with_backups(spec, &["d"]).replace("directory: store", "directory: demo.yaml"));
     local.wait_line("the backup d failed: cannot write");
