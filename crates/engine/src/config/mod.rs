@@ -103,8 +103,10 @@ impl Setting {
     /// CONFIG GET shows it only when it is asked for by name.
     pub fn is_hidden(self) -> bool {
         // Tools that set back whatever `CONFIG GET *` gave know only Redis's fixed directives.
-        let is_ours_and_fixed =
-            matches!(self.name(), "history-file" | "sentinel-state-file" | "durability-file");
+        let is_ours_and_fixed = matches!(
+            self.name(),
+            "history-file" | "sentinel-state-file" | "durability-file" | "metrics-port"
+        );
         is_ours_and_fixed
             || matches!(self.name(), "cluster-secret" | "key-load-delay" | "rdb-key-save-delay")
     }

@@ -8,6 +8,7 @@ use std::ffi::{CStr, c_int};
 use std::rc::Rc;
 
 use mlua::chunk::ChunkMode;
+use mlua::state::{GcIncParams, GcMode};
 use mlua::{
     FromLuaMulti, Function, HookTriggers, IntoLua, Lua, LuaOptions, RegistryKey, StdLib, Table,
     Value, VmState, ffi,
@@ -102,6 +103,10 @@ impl Sandbox {
         let parts = StdLib::TABLE | StdLib::STRING | StdLib::MATH | StdLib::OS;
         let lua = Lua::new_with(parts, LuaOptions::default())?;
         lua.set_memory_limit(MAX_MEMORY_BYTES)?;
+        // Garbage counts towards `maxmemory`, and at Lua's own pace it would outweigh what is live.
+        lua.gc_set_mode(GcMode::Incremental(
+            GcIncParams::default().pause(130).step_multiplier(400),
+        ));
         let shared = Rc::new(Shared::default());
         let natives = Library::new(&lua)?;
         libraries::install(&natives)?;

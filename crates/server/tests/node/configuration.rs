@@ -84,3 +84,19 @@ fn a_rewritten_file_keeps_its_comments_and_gives_the_same_values() {
     assert_eq!([value(&server, "masterauth"), value(&server, "maxmemory")], [awkward, "94371840"]);
     assert!(fs::read_to_string(server.path("redis.conf")).unwrap().starts_with("# mine\n"));
 }
+
+#[test]
+fn every_listed_directive_can_be_set_back_unless_it_is_fixed_in_redis_too() {
+    let fixed = "aclfile appenddirname appendfilename cluster-config-file cluster-enabled cluster-port \
+        daemonize databases dbfilename dir enable-debug-command enable-protected-configs io-threads logfile \
+        pidfile replicaof slaveof supervised syslog-enabled syslog-facility syslog-ident tcp-backlog \
+        unixsocket unixsocketperm";
+    let server = Server::start("");
+    let mut client = server.client();
+    let listed: Vec<(String, String)> = client.ask("CONFIG GET *");
+    assert!(listed.len() > 100);
+    for (name, value) in listed.iter().filter(|(name, _)| !fixed.split(' ').any(|it| it == name)) {
+        let set = redis::cmd("CONFIG").arg("SET").arg(name).arg(value).exec(&mut client.0);
+        assert_eq!(set, Ok(()), "{name}");
+    }
+}

@@ -78,3 +78,16 @@ fn deep_nesting_is_refused() {
         assert!(error.contains(refusal), "{error}");
     }
 }
+
+#[test]
+fn the_garbage_of_small_scripts_never_outweighs_what_is_live() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.run("EVAL collectgarbage() 0");
+    let live: usize = client.info("used_memory_lua").parse().unwrap();
+    for _ in 0..100 {
+        (0..20).for_each(|_| client.run("EVAL return(redis.call('incr',KEYS[1])) 1 x"));
+        let used: usize = client.info("used_memory_lua").parse().unwrap();
+        assert!(used < live * 2, "{used} bytes, of which {live} are live");
+    }
+}
