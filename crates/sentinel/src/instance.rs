@@ -111,13 +111,12 @@ impl Instance {
         self.ask(shared, terms, Question::Info, &["INFO"]);
     }
 
-    /// Makes a server follow `primary`, or be one.
+    /// Makes a server follow `primary`, or be one. It is settled in that role only once it has agreed.
     pub fn repoint(&mut self, shared: &mut Shared, terms: &Terms, primary: Option<&Address>) {
         let primary = primary.map(|address| shared.shown(address));
         let (host, port) =
             primary.map_or(("NO".into(), "ONE".into()), |to| (to.host, to.port.to_string()));
         self.ask(shared, terms, Question::Order, &["SLAVEOF", &host, &port]);
-        self.settle_in_role(shared, terms);
     }
 
     /// Makes its new role outlast a restart, and sends its clients to ask who the primary is.

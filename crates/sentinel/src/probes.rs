@@ -166,6 +166,10 @@ impl Group {
                         self.title(shared, who).1
                     );
                 }
+                (Question::Order, _) => {
+                    let (server, terms) = self.with_terms(who);
+                    server.settle_in_role(shared, terms);
+                }
                 (Question::Subscription, Answer::List(mut items)) => {
                     hellos.extend(
                         items.pop().filter(|_| items.first().is_some_and(|kind| kind == "message")),

@@ -107,6 +107,18 @@ fn a_manual_failover_loses_no_write() {
 }
 
 #[test]
+fn a_server_that_refuses_a_new_role_keeps_its_clients() {
+    let (_primary, replica, sentinels) = group(1, "");
+    let mut client = replica.client();
+    client.run("REPLICAOF NO ONE");
+    client.run("ACL SETUSER default -slaveof -replicaof");
+    sentinels[0].client().run("SENTINEL DEBUG publish-period 100");
+    // By the second refusal, whatever followed the first has run.
+    eventually("it refused twice", || sentinels[0].log().matches("refuses to change").count() > 1);
+    assert_eq!(client.info("role"), "master");
+}
+
+#[test]
 fn a_file_keeps_its_comments_and_the_sentinel_its_id() {
     let mut sentinel = sentinel("\u{feff}# mine\r\nSENTINEL auth-pass cache 'a b' # why\r\n");
     let unused = crate::support::Port::reserve();
