@@ -41,7 +41,12 @@ impl Cluster {
     /// not end the replica's reads sooner than silence would have.
     pub fn has_just_lost_primary(&self) -> bool {
         let since = self.now.saturating_sub(self.settings.node_timeout_ms);
-        self.primary().is_some_and(|primary| primary.contact.refused && primary.heard_since(since))
+        self.primary().is_some_and(|primary| {
+            // The others' verdict can arrive before this node's own connection is refused.
+            let has_just_failed =
+                matches!(primary.liveness, Liveness::Failed { since: at } if at >= since);
+            (primary.contact.refused || has_just_failed) && primary.heard_since(since)
+        })
     }
 
     pub(crate) fn begin_rejoin(&mut self) {

@@ -50,6 +50,17 @@ fn six_nodes_form_without_waiting_for_gossip() {
 }
 
 #[test]
+fn a_replica_keeps_its_reads_when_only_the_others_tell_it_of_the_crash() {
+    let mut world = formed(0, 6);
+    let primary = world.id(0);
+    world.cut(0, 3);
+    world.cut(3, 0);
+    world.kill(0);
+    world.wait("verdict", 50, |world| world.cluster(3).node(primary).unwrap().has_failed());
+    assert!(world.cluster(3).has_just_lost_primary());
+}
+
+#[test]
 fn a_crash_is_failed_over_without_the_time_out() {
     for seed in 0..6 {
         let mut world = formed(seed, 6);
