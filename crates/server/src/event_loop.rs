@@ -69,6 +69,9 @@ impl Server {
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         poll.registry().register(&mut signals, net::SIGNALS, mio::Interest::READABLE)?;
         let listeners = Listeners::open(&config, poll.registry().try_clone()?)?;
+        // Scripts connect as soon as they see this line, as they can with Redis.
+        let (version, pid) = (crate::VERSION, std::process::id());
+        tracing::info!("Redoubt {version} is starting. PID: {pid}, port: {}", config.port);
         let seed = getrandom::u64()
             .map_err(|error| anyhow::anyhow!("There is no random source: {error}"))?;
         let mut cx = Box::new(Context::new(config, commands, seed, stopwatch::read));

@@ -76,11 +76,6 @@ fn serve(mut settings: Settings) -> anyhow::Result<()> {
     crash::set_wanted(config.crash_log_enabled);
     crash::report_faults();
     let _pid_file = process::settle(config)?;
-    tracing::info!(
-        "Redoubt {VERSION} is starting. PID: {}, port: {}",
-        std::process::id(),
-        config.port
-    );
     let mut server = event_loop::Server::start(settings)?;
     if server.cx.status.is_sentinel {
         process::release_program_pages();

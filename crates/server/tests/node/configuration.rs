@@ -34,6 +34,14 @@ fn an_unknown_directive_is_refused_with_its_line_and_the_nearest_name() {
 }
 
 #[test]
+fn the_process_id_is_logged_only_once_the_port_is_open() {
+    let mut server = Server::prepare("");
+    let _taken = std::net::TcpListener::bind(("127.0.0.1", server.port.number)).unwrap();
+    let message = server.refusal();
+    assert!(message.contains("Failed listening") && !message.contains("PID"), "{message}");
+}
+
+#[test]
 fn a_file_that_includes_itself_is_refused() {
     let mut server = Server::prepare("redis.conf");
     fs::write(server.path("redis.conf"), "include redis.conf").unwrap();
