@@ -6,7 +6,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use redoubt_resp::{Value, encode_request};
+use redoubt_resp::{Value, encode_request, without_arguments};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, StreamOwned};
 
@@ -18,7 +18,7 @@ const BUFFER_BYTES: usize = 64 * 1024;
 
 /// An error reply.
 #[derive(Debug, thiserror::Error)]
-#[error("{server} refused {command}: {}", .reply.escape_debug())]
+#[error("{server} refused {command}: {}", without_arguments(.reply).escape_debug())]
 pub struct Refused {
     pub server: Address,
     pub command: String,
@@ -47,6 +47,7 @@ impl Connection {
         if let Some(login) = &endpoint.login
             && let Value::Error(reply) = connection.ask(&login.command())?
         {
+            let reply = without_arguments(&reply);
             bail!("{address} refused the login; check the user and the password ({reply})");
         }
         Ok(connection)

@@ -1,6 +1,6 @@
 //! A replica's side of the talk before the stream: AUTH, REPLCONF and PSYNC.
 
-use redoubt_resp::encode_request;
+use redoubt_resp::{encode_request, without_arguments};
 
 use crate::quorum::MemberId;
 use crate::{Announcement, HistoryId, Offset, Position, frames};
@@ -87,7 +87,7 @@ impl Handshake {
                 Step::Send(bytes)
             }
             Awaited::Login if !line.starts_with('+') => {
-                Step::Failed(format!("Unable to AUTH to MASTER: {line:?}"))
+                Step::Failed(format!("Unable to AUTH to MASTER: {:?}", without_arguments(line)))
             }
             Awaited::Pong | Awaited::Login => self.announce(),
             Awaited::Options(1) => self.ask_for_stream(),

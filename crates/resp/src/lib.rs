@@ -10,4 +10,4 @@ pub use reply::{Deferred, Protocol, Reply};
 pub use request::{
     Limits, OwnedRequest, Parsed, Parser, ProtocolError, Request, Span, encode_request,
 };
-pub use value::{MalformedReply, ReplyScanner, Value};
+pub use value::{MalformedReply, ReplyScanner, Value, without_arguments};

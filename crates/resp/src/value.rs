@@ -16,6 +16,12 @@ impl From<MalformedReply> for io::Error {
     }
 }
 
+/// An error reply as it may be logged. A server that does not know a command quotes its arguments, which can be a
+/// password or a value.
+pub fn without_arguments(error: &str) -> &str {
+    error.split_once(", with args beginning with").map_or(error, |(start, _)| start)
+}
+
 /// What follows a reply's first line.
 enum Rest {
     Nothing,

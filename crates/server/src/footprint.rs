@@ -1,6 +1,7 @@
 //! Giving memory back to the system after keys have gone.
 
 use redoubt_engine::Context;
+use redoubt_engine::config::Config;
 use redoubt_store::{Compaction, allocator};
 
 use crate::background::Background;
@@ -67,7 +68,7 @@ impl Footprint {
         let waste = process::anonymous_bytes().saturating_sub(used);
         self.lasting_waste_bytes = self.lasting_waste_bytes.min(waste);
         let is_wasteful = waste - self.lasting_waste_bytes > LEAST_WASTE_BYTES.max(used / 3);
-        self.choose_page_size(used);
+        self.choose_page_size(used, &cx.config);
         self.stage = match self.stage {
             Stage::Watching if is_wasteful => Stage::Purged,
             Stage::Purged if is_wasteful => Stage::Compacting(Compaction::default()),
@@ -86,18 +87,17 @@ impl Footprint {
         }
     }
 
-    fn choose_page_size(&mut self, used: usize) {
+    fn choose_page_size(&mut self, used: usize, config: &Config) {
         self.peak_bytes = self.peak_bytes.max(used);
-        match self.huge_pages_from_bytes {
-            None if used + LEAST_WASTE_BYTES < self.peak_bytes / 2 => {
-                self.huge_pages_from_bytes = Some(self.peak_bytes / 3 * 2);
-                process::allow_huge_pages(false);
-            }
-            Some(bytes) if used >= bytes => {
-                self.huge_pages_from_bytes = None;
-                process::allow_huge_pages(true);
-            }
-            _ => {}
-        }
+        self.huge_pages_from_bytes = match self.huge_pages_from_bytes {
+            None if used + LEAST_WASTE_BYTES < self.peak_bytes / 2 => Some(self.peak_bytes / 3 * 2),
+            Some(bytes) if used >= bytes => None,
+            _ => return,
+        };
+        self.apply_page_size(config);
+    }
+
+    pub fn apply_page_size(&self, config: &Config) {
+        process::allow_huge_pages(!config.disable_thp && self.huge_pages_from_bytes.is_none());
     }
 }

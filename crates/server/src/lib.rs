@@ -34,6 +34,7 @@ use std::process::ExitCode;
 
 use anyhow::Context as _;
 pub use commands::table as command_table;
+use redoubt_engine::config::Config;
 use redoubt_store::allocator::Counting;
 use settings::{Invocation, Settings};
 
@@ -44,7 +45,6 @@ static ALLOCATOR: Counting = Counting;
 
 /// Runs a server with `redis-server`'s arguments, until it is shut down. `--sentinel` makes it a Sentinel.
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
-    process::allow_huge_pages(!arguments.iter().any(|argument| argument == "--sentinel"));
     let outcome = match Invocation::parse(arguments) {
         Ok(Invocation::Print(text)) => {
             println!("{text}");
@@ -70,6 +70,7 @@ pub fn raise_file_limit() {
 fn serve(mut settings: Settings) -> anyhow::Result<()> {
     redoubt_store::allocator::choose_data_thread();
     let config = &mut settings.config;
+    process::allow_huge_pages(!config.disable_thp);
     config.dir = process::enter_directory(&config.dir)
         .with_context(|| format!("Cannot use dir {:?}", config.dir))?;
     log::start(config)?;
@@ -77,9 +78,7 @@ fn serve(mut settings: Settings) -> anyhow::Result<()> {
     crash::report_faults();
     let _pid_file = process::settle(config)?;
     let mut server = event_loop::Server::start(settings)?;
-    if server.cx.status.is_sentinel {
-        process::release_program_pages();
-    }
+    settings::warn_of_inert(&Config::default(), &server.cx.config);
     let outcome = server.run();
     // The kernel frees a large keyspace far sooner than its destructor would.
     std::mem::forget(server);

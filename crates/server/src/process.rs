@@ -6,7 +6,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
-use std::{env, fs, io, ptr, slice};
+use std::{env, fs, io};
 
 use anyhow::{Context as _, ensure};
 use redoubt_engine::config::{Config, Supervisor};
@@ -146,35 +146,6 @@ static START_WITHOUT_HUGE_PAGES: extern "C" fn() = {
 pub fn allow_huge_pages(is_allowed: bool) {
     // SAFETY: it only sets a flag of the process.
     unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, libc::c_ulong::from(!is_allowed), 0, 0, 0) };
-}
-
-/// Unmaps the program's code and constants, which come back as they are used. Much is read only at the start, such as
-/// the relocations of the whole binary, and would otherwise stay resident beside a Sentinel's little data.
-pub fn release_program_pages() {
-    unsafe extern "C" fn release(
-        object: *mut libc::dl_phdr_info,
-        _: usize,
-        _: *mut libc::c_void,
-    ) -> libc::c_int {
-        // SAFETY: the loader describes a loaded object. A segment that is not writable holds only the bytes of its
-        // file, and pages that it may share with another segment are left out.
-        unsafe {
-            let page = libc::sysconf(libc::_SC_PAGESIZE) as usize;
-            let headers = slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into());
-            for header in headers {
-                let start = (*object).dlpi_addr.wrapping_add(header.p_vaddr) as usize;
-                let end = (start + header.p_filesz as usize) / page * page;
-                let start = start.next_multiple_of(page);
-                if header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_W == 0 && start < end
-                {
-                    libc::madvise(start as *mut _, end - start, libc::MADV_DONTNEED);
-                }
-            }
-        }
-        0
-    }
-    // SAFETY: the callback has the right type, and uses no data.
-    unsafe { libc::dl_iterate_phdr(Some(release), ptr::null_mut()) };
 }
 
 pub fn system_memory_bytes() -> usize {

@@ -48,7 +48,10 @@ pub fn directives() -> String {
             directive.summary
         );
     }
-    page += "\n## Accepted with no meaning\n\n| directives | why |\n|---|---|\n";
+    page += "\n## Accepted with no effect\n\nThese are here so that Redis's files start as they are. A value is \
+             checked as Redis and Valkey check it, and the log\nwarns the first time that each is set. `CONFIG GET` \
+             gives back what was set, which says nothing of how the server behaves.\nAll are live.\n\n\
+             | directives | why |\n|---|---|\n";
     for alike in INERT.chunk_by(|a, b| a.reason == b.reason) {
         let names: Vec<_> = alike.iter().map(|inert| code(inert.name)).collect();
         _ = writeln!(page, "| {} | {} |", names.join(", "), alike[0].reason);

@@ -35,7 +35,7 @@ impl Pipeline {
             if stream.buffer().starts_with(b"+OK\r\n") {
                 stream.consume(5);
             } else if let Value::Error(reply) = self.connection.read()? {
-                return Err(self.refusal(index, &reply));
+                return Err(self.refusal(index, redoubt_resp::without_arguments(&reply)));
             }
         }
         self.sent.0.clear();

@@ -27,6 +27,15 @@ fn new_selector(table: &CommandTable, config: &Config) -> Selector {
     Selector::new(table, config.acl_pubsub_default == ChannelDefault::All)
 }
 
+/// A rule for an error's text, cut where a password begins, which may be inside a selector.
+fn without_password(rule: &[u8]) -> String {
+    let starts_word = |at: usize| at == 0 || b" (".contains(&rule[at - 1]);
+    match (0..rule.len()).find(|&at| b"<>".contains(&rule[at]) && starts_word(at)) {
+        Some(at) => format!("{}<...", Error::excerpt(&rule[..at])),
+        None => Error::excerpt(rule).into_owned(),
+    }
+}
+
 impl User {
     /// One that can do nothing.
     pub(crate) fn new(name: &[u8], table: &CommandTable, config: &Config) -> Result<User, String> {
@@ -68,13 +77,12 @@ impl User {
             while first.starts_with(b"(") && !rule.ends_with(b")") {
                 rule.push(b' ');
                 rule.extend(rules.next().ok_or_else(|| {
-                    let start = Error::excerpt(first);
+                    let start = without_password(first);
                     format!("Unmatched parenthesis in acl selector starting at '{start}'.")
                 })?);
             }
             self.apply(&rule, table, config).map_err(|problem| {
-                let is_secret = matches!(rule[..], [b'<' | b'>', ..]);
-                let shown = Error::excerpt(if is_secret { b"<..." } else { &rule });
+                let shown = without_password(&rule);
                 format!("Error in ACL SETUSER modifier '{shown}': {problem}")
             })?;
         }

@@ -137,6 +137,8 @@ directives! {
         "Whether to tell the kernel how readily to kill the server: `no`, `relative` (or `yes`) or `absolute`.";
     "oom-score-adj-values" oom_score_adj_values: Vec<String> = "0 200 800", oom_scores, LIVE | WORDS,
         "The scores for a primary, for a replica, and for a forked child, of which there is none.";
+    "disable-thp" disable_thp: bool = "no", flag, LIVE,
+        "Take no more transparent huge pages. Redis's default is `yes`, for its fork's sake, and so is a Sentinel's here.";
     "syslog-enabled" syslog_enabled: bool = "no", flag, AT_START, "Also send the log to the system's logger.";
     "syslog-ident" syslog_ident: String = "redis", text, AT_START, "The program's name there.";
     "syslog-facility" syslog_facility: Facility = "local0", Facility::parse, AT_START,
@@ -195,7 +197,7 @@ directives! {
     "sentinel-state-file" sentinel_state_file: String = "", text, AT_START,
         "Where a Sentinel keeps its state, if not in its config file, which may then be read-only.";
     "repl-diskless-sync" repl_diskless_sync: bool = "yes", flag, LIVE,
-        "Whether the next two apply. A full sync goes straight to the socket either way.";
+        "Turns on `repl-diskless-sync-delay` and `repl-diskless-sync-max-replicas`. A full sync goes straight to the socket either way.";
     "repl-diskless-sync-delay" repl_diskless_sync_delay: u32 = "0", integer(ANY_COUNT), LIVE,
         "Seconds that a replica waits for its full sync to begin. Syncs overlap freely, so waiting gains nothing.";
     "repl-diskless-sync-max-replicas" repl_diskless_sync_max_replicas: usize = "0", integer(0..=i32::MAX as usize), LIVE,

@@ -1,83 +1,169 @@
-//! Redis's directives that have no meaning here. They are accepted, so that its files start as they are.
+//! Redis's directives that have no effect here. They are accepted, so that its files start as they are.
+//!
+//! Each takes what Redis or Valkey takes, so that a mistake shows before the file moves back to one of them.
+
+use super::values::{self, Show};
+
+/// Checks a value, and returns it as CONFIG GET shows it.
+type Check = fn(&[u8]) -> Result<Vec<u8>, String>;
 
 pub struct Inert {
     pub name: &'static str,
     pub default: &'static str,
     pub reason: &'static str,
+    pub(super) check: Check,
 }
 
-const fn inert(name: &'static str, default: &'static str, reason: &'static str) -> Inert {
-    Inert { name, default, reason }
+const fn inert(
+    name: &'static str,
+    default: &'static str,
+    check: Check,
+    reason: &'static str,
+) -> Inert {
+    Inert { name, default, reason, check }
 }
 
 const NO_FORK: &str = "There is no fork.";
 const SLICED: &str = "Expiry, eviction, table growth and loading always run in short slices.";
 const LAZY: &str = "Large values are always freed on another thread.";
-const ALLOCATOR: &str = "It tunes jemalloc, which is not used. Sparse pages are always compacted.";
+const ALLOCATOR: &str = "There is no jemalloc. Once a quarter of its memory is waste, the server compacts all but \
+    streams, Bloom filters and large collections.";
 const DISKLESS: &str =
-    "A full sync never goes through a file, and links never delay small packets.";
+    "A snapshot for a full sync never goes through a file, and links never delay small packets.";
 const FILES: &str = "Files are always checksummed, checked in full and synced as they grow, and an AOF's base is always an RDB.";
-const LAYOUT: &str = "It tunes a data structure that is not used.";
-const PROCESS: &str = "It concerns a part of Redis's process that has no counterpart.";
+const LAYOUT: &str = "Lists have another layout.";
+const PROCESS: &str = "That part of Redis's process has no counterpart.";
+const READS: &str = "I/O threads always read as well as write.";
 const ACCEPTS: &str = "Up to 64 connections are accepted each turn.";
-const FOLLOWS: &str = "A replica applies all that its primary sends, and never evicts by itself.";
+const FOLLOWS: &str =
+    "A replica never evicts by itself, and goes on following its primary when its own disk fails.";
 const TLS: &str =
     "Keys are always agreed on elliptic curves, and sessions are kept by number, not by age.";
+const LOGGED: &str = "Either way, the log can name a key but does not quote its value.";
+
+const INT_MAX: i64 = i32::MAX as i64;
 
 pub static INERT: &[Inert] = &[
-    inert("aof-rewrite-cpulist", "", NO_FORK),
-    inert("bgsave-cpulist", "", NO_FORK),
-    inert("disable-thp", "yes", NO_FORK),
-    inert("no-appendfsync-on-rewrite", "no", NO_FORK),
-    inert("active-expire-effort", "1", SLICED),
-    inert("activerehashing", "yes", SLICED),
-    inert("dynamic-hz", "yes", SLICED),
-    inert("hz", "10", SLICED),
-    inert("loading-process-events-interval-bytes", "2097152", SLICED),
-    inert("maxmemory-eviction-tenacity", "10", SLICED),
-    inert("lazyfree-lazy-eviction", "no", LAZY),
-    inert("lazyfree-lazy-expire", "no", LAZY),
-    inert("lazyfree-lazy-server-del", "no", LAZY),
-    inert("lazyfree-lazy-user-del", "no", LAZY),
-    inert("lazyfree-lazy-user-flush", "no", LAZY),
-    inert("replica-lazy-flush", "no", LAZY),
-    inert("activedefrag", "no", ALLOCATOR),
-    inert("active-defrag-cycle-max", "25", ALLOCATOR),
-    inert("active-defrag-cycle-min", "1", ALLOCATOR),
-    inert("active-defrag-ignore-bytes", "104857600", ALLOCATOR),
-    inert("active-defrag-max-scan-fields", "1000", ALLOCATOR),
-    inert("active-defrag-threshold-lower", "10", ALLOCATOR),
-    inert("active-defrag-threshold-upper", "100", ALLOCATOR),
-    inert("jemalloc-bg-thread", "yes", ALLOCATOR),
-    inert("rdb-del-sync-files", "no", DISKLESS),
-    inert("repl-disable-tcp-nodelay", "no", DISKLESS),
-    inert("repl-diskless-load", "swapdb", DISKLESS),
-    inert("aof-rewrite-incremental-fsync", "yes", FILES),
-    inert("aof-use-rdb-preamble", "yes", FILES),
-    inert("rdb-save-incremental-fsync", "yes", FILES),
-    inert("rdbchecksum", "yes", FILES),
-    inert("sanitize-dump-payload", "yes", FILES),
-    inert("list-compress-depth", "0", LAYOUT),
-    inert("list-max-listpack-entries", "512", LAYOUT),
-    inert("list-max-listpack-value", "64", LAYOUT),
-    inert("always-show-logo", "no", PROCESS),
-    inert("bio-cpulist", "", PROCESS),
-    inert("crash-memcheck-enabled", "yes", PROCESS),
-    inert("enable-module-command", "no", PROCESS),
-    inert("ignore-warnings", "", PROCESS),
-    inert("locale-collate", "", PROCESS),
-    inert("proc-title-template", "{title} {listen-addr} {server-mode}", PROCESS),
-    inert("set-proc-title", "yes", PROCESS),
-    inert("server-cpulist", "", PROCESS),
-    inert("socket-mark-id", "0", PROCESS),
-    inert("use-exit-on-panic", "no", PROCESS),
-    inert("watchdog-period", "0", PROCESS),
-    inert("io-threads-do-reads", "yes", "I/O threads always read as well as write."),
-    inert("max-new-connections-per-cycle", "10", ACCEPTS),
-    inert("max-new-tls-connections-per-cycle", "1", ACCEPTS),
-    inert("replica-ignore-disk-write-errors", "no", FOLLOWS),
-    inert("replica-ignore-maxmemory", "yes", FOLLOWS),
-    inert("tls-dh-params-file", "", TLS),
-    inert("tls-session-cache-timeout", "300", TLS),
-    inert("hide-user-data-from-log", "no", "Values are never logged."),
+    inert("aof-rewrite-cpulist", "", text, NO_FORK),
+    inert("bgsave-cpulist", "", text, NO_FORK),
+    inert("no-appendfsync-on-rewrite", "no", flag, NO_FORK),
+    inert("active-expire-effort", "1", integer::<1, 10>, SLICED),
+    inert("activerehashing", "yes", flag, SLICED),
+    inert("dynamic-hz", "yes", flag, SLICED),
+    inert("hz", "10", frequency, SLICED),
+    inert("loading-process-events-interval-bytes", "2097152", memory::<1024, INT_MAX>, SLICED),
+    inert("maxmemory-eviction-tenacity", "10", integer::<0, 100>, SLICED),
+    inert("lazyfree-lazy-eviction", "no", flag, LAZY),
+    inert("lazyfree-lazy-expire", "no", flag, LAZY),
+    inert("lazyfree-lazy-server-del", "no", flag, LAZY),
+    inert("lazyfree-lazy-user-del", "no", flag, LAZY),
+    inert("lazyfree-lazy-user-flush", "no", flag, LAZY),
+    inert("replica-lazy-flush", "no", flag, LAZY),
+    inert("activedefrag", "no", flag, ALLOCATOR),
+    inert("active-defrag-cycle-max", "25", integer::<1, 99>, ALLOCATOR),
+    inert("active-defrag-cycle-min", "1", integer::<1, 99>, ALLOCATOR),
+    inert("active-defrag-ignore-bytes", "104857600", memory::<1, { i64::MAX }>, ALLOCATOR),
+    inert("active-defrag-max-scan-fields", "1000", integer::<1, { i64::MAX }>, ALLOCATOR),
+    inert("active-defrag-threshold-lower", "10", integer::<0, 1000>, ALLOCATOR),
+    inert("active-defrag-threshold-upper", "100", integer::<0, 1000>, ALLOCATOR),
+    inert("jemalloc-bg-thread", "yes", flag, ALLOCATOR),
+    inert("rdb-del-sync-files", "no", flag, DISKLESS),
+    inert("repl-disable-tcp-nodelay", "no", flag, DISKLESS),
+    inert("repl-diskless-load", "swapdb", way_to_load, DISKLESS),
+    inert("aof-rewrite-incremental-fsync", "yes", flag, FILES),
+    inert("aof-use-rdb-preamble", "yes", flag, FILES),
+    inert("rdb-save-incremental-fsync", "yes", flag, FILES),
+    inert("rdbchecksum", "yes", flag, FILES),
+    inert("sanitize-dump-payload", "yes", |it| one_of(it, &["no", "yes", "clients"]), FILES),
+    inert("list-compress-depth", "0", integer::<0, INT_MAX>, LAYOUT),
+    inert("list-max-listpack-entries", "512", integer::<0, { i64::MAX }>, LAYOUT),
+    inert("list-max-listpack-value", "64", memory::<0, { i64::MAX }>, LAYOUT),
+    inert("always-show-logo", "no", flag, PROCESS),
+    inert("bio-cpulist", "", text, PROCESS),
+    inert("crash-memcheck-enabled", "yes", flag, PROCESS),
+    inert("enable-module-command", "no", |it| one_of(it, &["no", "yes", "local"]), PROCESS),
+    inert("ignore-warnings", "", text, PROCESS),
+    inert("locale-collate", "", locale, PROCESS),
+    inert("proc-title-template", "{title} {listen-addr} {server-mode}", title_template, PROCESS),
+    inert("set-proc-title", "yes", flag, PROCESS),
+    inert("server-cpulist", "", text, PROCESS),
+    inert("socket-mark-id", "0", integer::<0, { u32::MAX as i64 }>, PROCESS),
+    inert("use-exit-on-panic", "no", flag, PROCESS),
+    inert("watchdog-period", "0", integer::<0, INT_MAX>, PROCESS),
+    inert("io-threads-do-reads", "yes", flag, READS),
+    inert("max-new-connections-per-cycle", "10", integer::<1, 1000>, ACCEPTS),
+    inert("max-new-tls-connections-per-cycle", "1", integer::<1, 1000>, ACCEPTS),
+    inert("replica-ignore-disk-write-errors", "no", flag, FOLLOWS),
+    inert("replica-ignore-maxmemory", "yes", flag, FOLLOWS),
+    inert("tls-dh-params-file", "", text, TLS),
+    inert("tls-session-cache-timeout", "300", integer::<0, INT_MAX>, TLS),
+    inert("hide-user-data-from-log", "no", flag, LOGGED),
 ];
+
+fn flag(value: &[u8]) -> Result<Vec<u8>, String> {
+    Ok(values::flag(value)?.show())
+}
+
+fn text(value: &[u8]) -> Result<Vec<u8>, String> {
+    values::bytes(value)
+}
+
+fn integer<const MIN: i64, const MAX: i64>(value: &[u8]) -> Result<Vec<u8>, String> {
+    Ok(values::integer(MIN..=MAX)(value)?.show())
+}
+
+fn memory<const MIN: i64, const MAX: i64>(value: &[u8]) -> Result<Vec<u8>, String> {
+    Ok(values::memory(MIN as usize..=MAX as usize)(value)?.show())
+}
+
+fn one_of(value: &[u8], choices: &[&str]) -> Result<Vec<u8>, String> {
+    if !choices.iter().any(|choice| value.eq_ignore_ascii_case(choice.as_bytes())) {
+        return Err(format!("argument(s) must be one of the following: {}", choices.join(", ")));
+    }
+    Ok(value.to_ascii_lowercase())
+}
+
+/// Redis takes any count, and keeps the nearest one that it can use.
+fn frequency(value: &[u8]) -> Result<Vec<u8>, String> {
+    Ok(values::integer(0..=INT_MAX)(value)?.clamp(1, 500).show())
+}
+
+/// The last two are Redis's and Valkey's names for one thing.
+fn way_to_load(value: &[u8]) -> Result<Vec<u8>, String> {
+    one_of(value, &["disabled", "on-empty-db", "swapdb", "flushdb", "flush-before-load"])
+}
+
+/// Only the form is checked, as in `en_US.UTF-8`, since which locales exist depends on the machine.
+fn locale(value: &[u8]) -> Result<Vec<u8>, String> {
+    let language = value.split(|byte| b"_.@".contains(byte)).next().unwrap_or_default();
+    let is_code = matches!(language.len(), 2 | 3) && language.iter().all(u8::is_ascii_lowercase);
+    if !(value.is_empty() || is_code || matches!(language, b"C" | b"POSIX")) {
+        return Err("Invalid locale name".into());
+    }
+    text(value)
+}
+
+fn title_template(value: &[u8]) -> Result<Vec<u8>, String> {
+    const VARIABLES: [&str; 7] =
+        ["title", "listen-addr", "server-mode", "port", "tls-port", "unixsocket", "config-file"];
+    // A doubled brace stands for itself.
+    let template = String::from_utf8_lossy(value).replace("{{", "_");
+    let is_known = |rest: &str| rest.split_once('}').is_some_and(|(it, _)| VARIABLES.contains(&it));
+    if template.trim().is_empty() || !template.split('{').skip(1).all(is_known) {
+        return Err("template format is invalid or contains unknown variables".into());
+    }
+    text(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::INERT;
+
+    #[test]
+    fn every_default_passes_its_check_unchanged() {
+        for inert in INERT {
+            let default = inert.default.as_bytes();
+            assert_eq!((inert.check)(default).as_deref(), Ok(default), "{}", inert.name);
+        }
+    }
+}

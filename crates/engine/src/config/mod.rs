@@ -9,7 +9,7 @@ mod values;
 use std::collections::BTreeMap;
 
 pub use directives::{Config, DIRECTIVES};
-pub use inert::INERT;
+pub use inert::{INERT, Inert};
 pub use values::*;
 
 pub struct Directive {
@@ -30,8 +30,8 @@ pub struct Directive {
 #[derive(Clone, Copy)]
 pub enum Setting {
     Directive(&'static Directive),
-    /// Accepted and remembered, with no meaning here.
-    Inert(&'static inert::Inert),
+    /// Checked and remembered, with no effect here.
+    Inert(&'static Inert),
 }
 
 /// The old words in names, with the words that replaced them.
@@ -136,7 +136,7 @@ impl Config {
     pub fn set(&mut self, setting: Setting, value: &[u8]) -> Result<(), String> {
         match setting {
             Setting::Directive(directive) => (directive.set)(self, value)?,
-            Setting::Inert(inert) => _ = self.inert.insert(inert.name, value.to_vec()),
+            Setting::Inert(inert) => _ = self.inert.insert(inert.name, (inert.check)(value)?),
         }
         self.derive();
         Ok(())
@@ -149,6 +149,11 @@ impl Config {
                 self.inert.get(inert.name).cloned().unwrap_or_else(|| inert.default.into())
             }
         }
+    }
+
+    /// Whether the user has set it, even to its default.
+    pub fn has_inert(&self, inert: &Inert) -> bool {
+        self.inert.contains_key(inert.name)
     }
 
     fn derive(&mut self) {

@@ -131,7 +131,9 @@ fn set(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     if outcome.is_ok() && names.contains(&"requirepass") {
         cx.apply_requirepass();
     }
-    if outcome.is_err() {
+    if outcome.is_ok() {
+        settings::warn_of_inert(&old, &cx.config);
+    } else {
         node.tls = old_tls;
         let attempted = std::mem::replace(&mut cx.config, old);
         if let Err((_, error)) = apply(node, cx, &attempted) {
@@ -154,6 +156,7 @@ fn apply(
 ) -> std::result::Result<(), (&'static str, anyhow::Error)> {
     log::set_level(cx.config.loglevel);
     crate::crash::set_wanted(cx.config.crash_log_enabled);
+    node.footprint.apply_page_size(&cx.config);
     if let Some(member) = &mut node.cluster {
         member.configure(&cx.config, node.tls.as_ref());
     }

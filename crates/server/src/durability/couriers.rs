@@ -141,7 +141,7 @@ fn call(link: &mut BufReader<Dialed>, words: &[&[u8]]) -> io::Result<String> {
     link.take(MAX_MESSAGE_BYTES).read_line(&mut line)?;
     match line.trim_end().split_at_checked(1) {
         Some(("+", text)) => Ok(text.into()),
-        Some((_, error)) => Err(io::Error::other(error.to_owned())),
+        Some((_, error)) => Err(io::Error::other(redoubt_resp::without_arguments(error))),
         None => Err(io::ErrorKind::UnexpectedEof.into()),
     }
 }

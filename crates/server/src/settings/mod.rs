@@ -12,7 +12,7 @@ use std::{fs, io};
 use anyhow::{Context as _, Result, anyhow, bail};
 use redoubt_engine::acl::Users;
 use redoubt_engine::command::CommandTable;
-use redoubt_engine::config::{Config, Setting};
+use redoubt_engine::config::{Config, INERT, Setting};
 use redoubt_engine::{REDIS_VERSION, glob};
 use redoubt_formats::{conf, text};
 use redoubt_sentinel::Sentinel;
@@ -112,7 +112,12 @@ fn group_options(arguments: Vec<Vec<u8>>, follows_file: bool) -> Result<Vec<Vec<
             }
             (None, Some(words)) => words.push(argument),
             (None, None) if follows_file => directives.push(vec![argument]),
-            (None, None) => bail!("Unexpected argument '{}'.\n\n{USAGE}", argument.escape_ascii()),
+            (None, None) => {
+                bail!(
+                    "Unexpected argument '{}'.\n\n{USAGE}",
+                    leading_name(&argument).escape_ascii()
+                )
+            }
         }
     }
     for words in directives.iter_mut().filter(|words| *words == &[b"save"]) {
@@ -129,20 +134,43 @@ pub fn read_limited(source: impl Read) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// Names each directive without effect that is set in `new` and was not in `old`. Redis's stock file sets about twenty,
+/// so those with one reason share a line.
+pub fn warn_of_inert(old: &Config, new: &Config) {
+    for alike in INERT.chunk_by(|a, b| a.reason == b.reason) {
+        let fresh = alike.iter().filter(|inert| new.has_inert(inert) && !old.has_inert(inert));
+        let names = Vec::from_iter(fresh.map(|inert| inert.name));
+        if !names.is_empty() {
+            tracing::warn!("Setting {} has no effect. {}", names.join(", "), alike[0].reason);
+        }
+    }
+}
+
 fn refusal(place: &str, words: &[Vec<u8>], problem: &anyhow::Error) -> anyhow::Error {
-    let is_secret =
-        words.first().is_some_and(|name| Setting::named(name).is_none_or(Setting::is_secret));
-    let shown =
-        words.iter().take(if is_secret { 1 } else { 20 }).enumerate().map(|(index, word)| {
-            match index {
-                0 => conf::quote_if_needed(word),
-                _ => redoubt_resp::words::quote(word),
-            }
-        });
-    anyhow!(
-        "Bad configuration in {place}, at '{}': {problem:#}",
-        shown.collect::<Vec<_>>().join(" ")
-    )
+    anyhow!("Bad configuration in {place}, at '{}': {problem:#}", without_secrets(words))
+}
+
+/// A bad line's words, up to where a password may begin. That can be in the first word, as in `--requirepass=x`, or
+/// among another directive's values, as when `--port $PORT --requirepass x` has no `$PORT`.
+fn without_secrets(words: &[Vec<u8>]) -> String {
+    const MAX_VALUES: usize = 19;
+    let Some((name, values)) = words.split_first() else { return String::new() };
+    if Setting::named(name).is_none_or(Setting::is_secret) {
+        return conf::quote_if_needed(leading_name(name));
+    }
+    let mut shown = conf::quote_if_needed(name);
+    for value in values.iter().take(MAX_VALUES) {
+        let option = leading_name(&value[value.iter().take_while(|byte| **byte == b'-').count()..]);
+        if option == b"user" || Setting::named(option).is_some_and(Setting::is_secret) {
+            return shown + " ...";
+        }
+        shown = format!("{shown} {}", redoubt_resp::words::quote(value));
+    }
+    shown
+}
+
+fn leading_name(word: &[u8]) -> &[u8] {
+    word.split(|byte| b"=: ".contains(byte)).next().unwrap_or_default()
 }
 
 #[derive(Default)]

@@ -68,9 +68,12 @@ fn rewritten(
     // Reading it back shows what is missing, and what an included file would override.
     let mut reader = if cx.status.is_sentinel { Reader::for_sentinel() } else { Reader::default() };
     _ = reader.read_text(&lines.join(&b'\n'), "", 0);
-    for setting in Setting::all()
-        .filter(|&setting| in_full || reader.config.get(setting) != config.get(setting))
-    {
+    let is_due = |&setting: &Setting| match setting {
+        // Writing one that no one has set would earn a warning at the next start.
+        Setting::Inert(inert) if !config.has_inert(inert) => false,
+        _ => in_full || reader.config.get(setting) != config.get(setting),
+    };
+    for setting in Setting::all().filter(is_due) {
         if !lines.iter().any(|line| line == HEADING.as_bytes()) {
             lines.push(HEADING.into());
         }
@@ -101,7 +104,9 @@ fn directive_line(setting: Setting, config: &Config) -> Option<Vec<u8>> {
         return None;
     }
     let value = config.get(setting);
-    let words = value.split(|byte| *byte == b' ' && setting.has_many_words());
+    // An inert value is read in any number of words, but Redis takes only one.
+    let is_split = setting.has_many_words() && matches!(setting, Setting::Directive(_));
+    let words = value.split(|byte| *byte == b' ' && is_split);
     let words: Vec<_> = words.map(conf::quote_if_needed).collect();
     Some(format!("{} {}", setting.name(), words.join(" ")).into_bytes())
 }

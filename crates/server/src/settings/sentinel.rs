@@ -19,6 +19,8 @@ impl Reader {
     pub(super) fn for_sentinel() -> Reader {
         let mut reader = Reader::default();
         (reader.config.port, reader.config.protected_mode) = (DEFAULT_PORT, false);
+        // Huge pages would double its size.
+        reader.config.disable_thp = true;
         reader
     }
 
