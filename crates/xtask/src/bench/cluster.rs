@@ -1,16 +1,15 @@
-//! A cluster's outage when a primary dies or hangs, and what moving slots costs its clients.
+//! What moving slots costs a cluster's clients.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::Signal;
 
 use super::{Options, median, print_heading};
 use crate::peers::cluster::{self, ask, slot_of};
-use crate::peers::{Program, Reply, Server, wait_until};
+use crate::peers::{Program, Server, wait_until};
 
-pub const ROWS: [&str; 3] = ["crash", "hang", "move"];
+pub const ROWS: [&str; 1] = ["move"];
 
 /// These rounds take seconds each.
 const MAX_ROUNDS: u16 = 3;
@@ -21,30 +20,10 @@ const VALUE_BYTES: usize = 256;
 const PIPELINE: usize = 1000;
 
 pub fn report(options: &Options, racers: &[Program; 3]) -> Result<()> {
-    let rounds = options.rounds.min(MAX_ROUNDS);
-    let faults =
-        [("crash", "killed", Signal::KILL), ("hang", "stopped with SIGSTOP", Signal::STOP)];
-    let faults: Vec<_> =
-        faults.into_iter().filter(|(row, ..)| options.wants("cluster", row)).collect();
-    if !faults.is_empty() {
-        let names = racers.each_ref().map(|racer| racer.name);
-        print_heading(
-            &[&["ms until the replica takes a write"], &names[..], &["ratio to the better"]]
-                .concat(),
-        );
-    }
-    for (_, description, signal) in faults {
-        let times = interleave(rounds, racers, |racer| Ok([outage(racer, signal)?]))?;
-        let [ours, redis, valkey] = [0, 1, 2].map(|index| times[index][0]);
-        println!(
-            "| primary {description} | {ours:.0} | {redis:.0} | {valkey:.0} | {:.3} |",
-            ours / redis.min(valkey)
-        );
-    }
     if options.wants("cluster", "move") {
         // Redis 8.2 has no atomic migration.
         let racers = [racers[0].clone(), racers[2].clone()];
-        let times = interleave(rounds, &racers, |racer| move_slots(racer, options.keys))?;
+        let times = interleave(options, &racers, |racer| move_slots(racer, options.keys))?;
         print_heading(&["moving 5,400 slots, ms", racers[0].name, racers[1].name, "ratio"]);
         for (index, name) in ["time", "longest stall"].into_iter().enumerate() {
             let (ours, valkey) = (times[0][index], times[1][index]);
@@ -55,13 +34,13 @@ pub fn report(options: &Options, racers: &[Program; 3]) -> Result<()> {
 }
 
 /// For each racer, the median of each time in milliseconds.
-fn interleave<const N: usize>(
-    rounds: u16,
+pub fn interleave<const N: usize>(
+    options: &Options,
     racers: &[Program],
     measure: impl Fn(&Program) -> Result<[Duration; N]>,
 ) -> Result<Vec<[f64; N]>> {
     let mut samples = vec![Vec::new(); racers.len()];
-    for _ in 0..rounds {
+    for _ in 0..options.rounds.min(MAX_ROUNDS) {
         for (racer, samples) in racers.iter().zip(&mut samples) {
             samples.push(measure(racer).context(racer.name)?);
         }
@@ -72,24 +51,6 @@ fn interleave<const N: usize>(
         })
     };
     Ok(samples.iter().map(medians).collect())
-}
-
-fn outage(program: &Program, signal: Signal) -> Result<Duration> {
-    let servers = cluster::form(program, 3)?;
-    let (primary, mut replica) = (&servers[0], servers[3].connect()?);
-    // The fault comes at a random point between two pings.
-    let writing = Duration::from_millis(fastrand::u64(1000..3500));
-    cluster::under_writes(primary.port, &[MOVING_TAG], || {
-        thread::sleep(writing);
-        Ok(())
-    })?;
-    let started = Instant::now();
-    primary.signal(signal)?;
-    while matches!(replica.call(&["SET", MOVING_TAG, "after"])?, Reply::Text(b'-', _)) {
-        ensure!(started.elapsed() < Duration::from_secs(60), "the replica never took over");
-        thread::sleep(Duration::from_millis(1));
-    }
-    Ok(started.elapsed())
 }
 
 /// Strings spread over the slots that move, and a hash with as many fields in one of them.

@@ -1,4 +1,4 @@
-//! Growth of a fresh server's proportional set size, for each item stored.
+//! A fresh server's growth for each item stored, and its whole size, empty and full.
 
 use std::time::Duration;
 use std::{fs, thread};
@@ -13,7 +13,6 @@ use crate::peers::{Program, Server};
 /// Time for a server to finish rehashing and give back its buffers.
 const SETTLE: Duration = Duration::from_millis(1500);
 
-const SETTLE_AFTER_DELETION: Duration = Duration::from_secs(5);
 const MIB: f64 = (1 << 20) as f64;
 
 pub struct Row {
@@ -71,71 +70,85 @@ pub fn report(
     cores: &Cores,
     chart: &mut Chart,
 ) -> Result<()> {
-    let rows = ROWS.iter().filter(|row| options.wants("memory", row.name));
-    for (index, row) in rows.enumerate() {
-        if index == 0 {
-            let [ours, redis, valkey] = racers.each_ref().map(|racer| racer.name);
-            print_heading(&["bytes per item", ours, redis, valkey, "ratio to the better peer"]);
-        }
+    let rows = Vec::from_iter(ROWS.iter().filter(|row| options.wants("memory", row.name)));
+    if rows.is_empty() {
+        return Ok(());
+    }
+    let names = racers.each_ref().map(|racer| racer.name);
+    let heading =
+        |title| print_heading(&[&[title], &names[..], &["ratio to the better peer"]].concat());
+    let mut sizes = Vec::new();
+    for row in &rows {
         let [ours, redis, valkey] = racers.each_ref().map(|racer| {
-            bytes_per_item(cores.start(racer)?, row, options.keys / row.weight).context(racer.name)
+            measure(cores.start(racer)?, row, options.keys / row.weight).context(racer.name)
         });
-        let (title, ours, redis, valkey) = (row.title, ours?, redis?, valkey?);
-        let ratio = ours / redis.min(valkey);
-        println!("| {title} | {ours:.0} | {redis:.0} | {valkey:.0} | {ratio:.2}× |");
-        chart.memory(title, ratio);
+        sizes.push([ours?, redis?, valkey?]);
     }
-    if options.wants("memory", "deletion") {
-        let title = "resident MiB, 64-byte strings";
-        print_heading(&[
-            title,
-            "all",
-            "after deleting nine in ten",
-            "a fresh load of the rest",
-            "ratio",
-        ]);
-        for racer in racers {
-            let [full, thinned, fresh] =
-                deletion_bytes(racer, cores, options.keys)?.map(|bytes| bytes / MIB);
-            let ratio = thinned / fresh;
-            println!("| {} | {full:.0} | {thinned:.0} | {fresh:.0} | {ratio:.2}× |", racer.name);
-        }
+
+    heading("bytes per item");
+    let mut ratios = Vec::new();
+    for (row, sizes) in rows.iter().zip(&sizes) {
+        let ratio = print_row(row.title, sizes.map(|size| size.bytes_per_item), 0);
+        chart.memory(row.title, ratio);
+        ratios.push(ratio);
     }
+    print_mean(&ratios);
+
+    heading("resident MiB of the whole process");
+    print_row("empty", sizes[0].map(|size| size.empty_mib), 1);
+    let totals = rows.iter().zip(&sizes).map(|(row, sizes)| {
+        let title = format!("{} × {}", options.keys / row.weight, row.title);
+        print_row(&title, sizes.map(|size| size.full_mib), 1)
+    });
+    print_mean(&Vec::from_iter(totals));
     Ok(())
 }
 
-/// The keys that stay are spread evenly among those that go, which leaves no page empty.
-fn deletion_bytes(racer: &Program, cores: &Cores, keys: u64) -> Result<[f64; 3]> {
-    let set = Template::new(super::workloads::SET);
-    let (mut thinned, mut fresh) =
-        (Load::new(cores.start(racer)?)?, Load::new(cores.start(racer)?)?);
-    thinned.fill(&set, keys)?;
-    let full = proportional_set_bytes(&thinned.server)?;
-    thinned.fill_some(&Template::new("DEL key:{n}"), (0..keys).filter(|item| item % 10 > 0))?;
-    fresh.fill_some(&set, (0..keys).step_by(10))?;
-    let servers = [thinned.into_server(), fresh.into_server()];
-    thread::sleep(SETTLE_AFTER_DELETION);
-    Ok([full, proportional_set_bytes(&servers[0])?, proportional_set_bytes(&servers[1])?])
+/// Returns the ratio.
+fn print_row(title: &str, [ours, redis, valkey]: [f64; 3], places: usize) -> f64 {
+    let ratio = ours / redis.min(valkey);
+    println!("| {title} | {ours:.places$} | {redis:.places$} | {valkey:.places$} | {ratio:.2}× |");
+    ratio
 }
 
-fn bytes_per_item(server: Server, row: &Row, items: u64) -> Result<f64> {
-    let before = proportional_set_bytes(&server)?;
+fn print_mean(ratios: &[f64]) {
+    let mean = ratios.iter().product::<f64>().powf(1.0 / ratios.len() as f64);
+    println!("| geometric mean of the shapes | | | | {mean:.2}× |");
+}
+
+#[derive(Clone, Copy)]
+struct Size {
+    bytes_per_item: f64,
+    empty_mib: f64,
+    full_mib: f64,
+}
+
+fn measure(server: Server, row: &Row, items: u64) -> Result<Size> {
+    let (before, empty_mib) = (proportional_set_bytes(&server)?, resident_mib(&server)?);
     let mut load = Load::new(server)?;
     load.fill(&Template::new(row.request), items)?;
     let server = load.into_server();
     let count = server.connect()?.expect(row.count)?.to_string();
     ensure!(count == format!(":{items}"), "{items} items were stored, but the count is {count}");
     thread::sleep(SETTLE);
-    Ok((proportional_set_bytes(&server)? - before) / items as f64)
+    let bytes_per_item = (proportional_set_bytes(&server)? - before) / items as f64;
+    Ok(Size { bytes_per_item, empty_mib, full_mib: resident_mib(&server)? })
+}
+
+/// With the program's own pages, whoever else has them mapped.
+pub fn resident_mib(server: &Server) -> Result<f64> {
+    Ok(rollup_bytes(&server.proc("smaps_rollup"), "Rss:").context("smaps_rollup has no Rss")? / MIB)
+}
+
+fn rollup_bytes(path: &str, field: &str) -> Option<f64> {
+    let rollup = fs::read_to_string(path).ok()?;
+    let kib = rollup.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"))?;
+    Some(kib.trim().parse::<f64>().ok()? * 1024.0)
 }
 
 /// With any forked child's.
 pub fn proportional_set_bytes(server: &Server) -> Result<f64> {
-    let read = |path: &str| {
-        let rollup = fs::read_to_string(path).ok()?;
-        let kib = rollup.lines().find_map(|line| line.strip_prefix("Pss:")?.strip_suffix("kB"))?;
-        Some(kib.trim().parse::<f64>().ok()? * 1024.0)
-    };
+    let read = |path: &str| rollup_bytes(path, "Pss:");
     let parent_line = format!("\nPPid:\t{}\n", server.pid());
     let processes =
         fs::read_dir("/proc")?.flatten().map(|entry| entry.path().display().to_string());

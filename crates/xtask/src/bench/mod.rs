@@ -3,7 +3,9 @@
 mod chart;
 mod cluster;
 mod cores;
+mod deletion;
 mod durability;
+mod failover;
 mod floor;
 mod latency;
 mod load;
@@ -54,6 +56,9 @@ pub struct Options {
     /// Be the floor: a server that answers +OK to everything
     #[arg(long, hide = true, num_args = 1.., allow_hyphen_values = true)]
     floor: Vec<String>,
+    /// Measure only failover, in the network that this process was given for it
+    #[arg(long, hide = true, requires = "binary")]
+    isolated: bool,
 }
 
 impl Options {
@@ -72,11 +77,21 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let mut names = vec!["speed", "tls", "memory", "deletion", "latency", "scale", "threads"];
     names.extend(
-        ["snapshots", "proxy", "transfer", "cluster", "sentinel", "durability", "ready"]
-            .into_iter()
-            .chain(cluster::ROWS)
-            .chain(durability::ROWS)
-            .chain(latency::ROWS),
+        [
+            "snapshots",
+            "proxy",
+            "transfer",
+            "failover",
+            "cluster",
+            "sentinel",
+            "durability",
+            "ready",
+        ]
+        .into_iter()
+        .chain(failover::FAULTS.map(|fault| fault.row))
+        .chain(cluster::ROWS)
+        .chain(durability::ROWS)
+        .chain(latency::ROWS),
     );
     names.extend(workloads::ROWS.iter().map(|row| row.name));
     names.extend(memory::ROWS.iter().map(|row| row.name));
@@ -88,6 +103,9 @@ pub fn run(options: &Options) -> Result<()> {
         None => workspace::build_redoubt("release")?,
     };
     let racers = [Program::redoubt(&binary), Program::redis()?, Program::valkey()?];
+    if options.isolated {
+        return failover::measure(options, &racers);
+    }
     let cores = Cores::claim()?;
     println!("{cores}; {} keys; median of {} rounds.", options.keys, options.rounds);
     let files = getrlimit(Resource::Nofile);
@@ -96,6 +114,7 @@ pub fn run(options: &Options) -> Result<()> {
     speed::report(options, &racers, &cores, &mut chart)?;
     tls::report(options, &racers, &cores)?;
     memory::report(options, &racers, &cores, &mut chart)?;
+    deletion::report(options, &racers, &cores)?;
     if let Some(path) = &options.chart {
         std::fs::write(path, chart.to_svg())?;
     }
@@ -105,6 +124,7 @@ pub fn run(options: &Options) -> Result<()> {
     proxy::report(options, &racers[0], &binary, &cores)?;
     cores.release()?;
     transfer::report(options, &racers[0], &binary)?;
+    failover::report(options, &binary)?;
     cluster::report(options, &racers)?;
     sentinel::report(options, &racers)?;
     durability::report(options, &racers, &binary)?;

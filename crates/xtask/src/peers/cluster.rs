@@ -77,7 +77,11 @@ pub fn await_link(replica: &Server) -> Result<()> {
 
 /// Three primaries, and then `replicas` nodes that follow them in turn.
 pub fn form(program: &Program, replicas: usize) -> Result<Vec<Server>> {
-    let servers = (0..3 + replicas).map(|_| node(program)).collect::<Result<Vec<_>>>()?;
+    join((0..3 + replicas).map(|_| node(program)).collect::<Result<_>>()?)
+}
+
+/// Makes the first three nodes primaries, and has the rest follow them in turn.
+pub fn join(servers: Vec<Server>) -> Result<Vec<Server>> {
     for (index, server) in servers.iter().enumerate() {
         ask(server, &format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1))?;
         if let Some([first, last]) = SLOT_RANGES.get(index) {
