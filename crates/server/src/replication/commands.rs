@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::net::SocketAddr;
 
+use redoubt_engine::command::BUSY_OK;
 use redoubt_engine::command::prelude::*;
 use redoubt_engine::config::{Config, Setting};
 use redoubt_engine::{ClientKind, FromArg};
@@ -46,7 +47,7 @@ pub static GROUP: Group = Group {
         Command::hosted(
             "replconf",
             -1,
-            ADMIN | NO_SCRIPT | LOADING_OK | STALE_OK,
+            ADMIN | NO_SCRIPT | LOADING_OK | STALE_OK | BUSY_OK,
             on_node!(replconf),
         )
         .doc("[option value]...", "Used between a primary and its replicas."),
@@ -103,6 +104,10 @@ fn replconf(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
                     (option("FACK").and_then(offset_from), option("HELD").and_then(Claim::parse));
                 acknowledge(node, cx, offset_from(value).unwrap_or_default(), on_disk, held);
                 return Ok(());
+            }
+            // An answer can change the role and write a file, which must not happen inside a script.
+            "QUORUM" if cx.scripts.is_running() => {
+                return Err(Error::fixed("BUSY A script is running"));
             }
             "QUORUM" => return node.answer_member(cx, value),
             "GETACK" => {
@@ -172,7 +177,7 @@ fn acknowledge(
     if matches!(replica.phase, Phase::WaitingForAcknowledgement) {
         replica.phase = Phase::Streaming;
     }
-    if cx.status.write_refusal.is_some() {
+    if cx.status.write_refusal.is_some() && !cx.scripts.is_running() {
         node.update_status(cx);
     }
 }
@@ -257,5 +262,7 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     }
     replication.replicas.push(replica);
     cx.client.kind = ClientKind::Replica;
+    // One that resumes counts towards `min-replicas-to-write` at once.
+    node.update_status(cx);
     Ok(())
 }

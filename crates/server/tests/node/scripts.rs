@@ -1,3 +1,6 @@
+use std::io::Write;
+use std::net::TcpStream;
+
 use redis::Value;
 
 use crate::support::{Client, Server, eventually};
@@ -28,6 +31,20 @@ fn a_slow_script_can_be_killed_however_it_catches_errors() {
         assert!(format!("{:?}", runner.0.recv_response()).contains("killed by user"));
         assert_eq!(runner.0.recv_response().unwrap(), Value::SimpleString("PONG".into()));
     }
+}
+
+#[test]
+fn a_replica_that_acknowledges_during_a_slow_script_keeps_its_link() {
+    let server = Server::start("--busy-reply-threshold 10");
+    let mut link = TcpStream::connect(("127.0.0.1", server.port.number)).unwrap();
+    link.write_all(b"PSYNC ? -1\r\n").unwrap();
+    eventually("the replica was online", || server.client().info("slave0").contains("online"));
+    let (mut runner, mut other) = start_slow_script(&server, "while true do end");
+    link.write_all(b"REPLCONF ACK 0\r\n").unwrap();
+    assert!(other.error("REPLCONF QUORUM {}").starts_with("BUSY"));
+    other.run("SCRIPT KILL");
+    assert!(format!("{:?}", runner.0.recv_response()).contains("killed by user"));
+    assert_eq!(server.client().info("connected_slaves"), "1");
 }
 
 #[test]
