@@ -1,6 +1,7 @@
 //! Runs one file of the suite, and reads its log.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -17,6 +18,7 @@ const START: &str = r#"ip link set lo up && tclsh tests/test_helper.tcl "$@""#;
 const START_CLUSTER: &str = r#"ip link set lo up && echo 50000 60999 >/proc/sys/net/ipv4/ip_local_port_range && timeout "$0" tclsh instances.tcl "$@""#;
 /// A file of the cluster or Sentinel suite has only one limit on its time: this many times that of a test.
 const CLUSTER_TIMEOUT_FACTOR: u64 = 5;
+const ASSERTIONS: &str = "tests/support/test.tcl";
 const LOOSE_LINE: &str = "(outside any test) ";
 /// Later tests need what such a test sets up, so it runs, and counts as skipped if it fails.
 const SETS_UP: &str = "(run for its set-up) ";
@@ -87,9 +89,10 @@ impl<'a> Run<'a> {
             let seconds = CLUSTER_TIMEOUT_FACTOR * self.timeout_seconds;
             command.args([START_CLUSTER, &seconds.to_string(), folder, name]).args(skips);
         } else {
+            let mut support = File::options().append(true).open(dir.path().join(ASSERTIONS))?;
+            support.write_all(include_bytes!("encodings.tcl"))?;
             command.args([START, "sh", "--single", file, "--clients", "1"]);
-            command.args(["--durable", "--ignore-encoding", "--tags", "-slow"]);
-            command.args(["--timeout", &self.timeout_seconds.to_string()]);
+            command.args(["--durable", "--timeout", &self.timeout_seconds.to_string()]);
             command.args(
                 skips
                     .iter()

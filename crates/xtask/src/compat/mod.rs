@@ -15,7 +15,8 @@ use harness::{Outcome, Run};
 use skips::Skips;
 use suite::Suite;
 
-/// `skips.txt`, or `steady.txt`: the files in which every other test passes, run after run.
+/// `skips.txt`, or `steady.txt`: the files in which every other test passes, run after run. The slowest come
+/// first, so that none is left to run alone at the end.
 fn read_list(name: &str) -> Result<String> {
     Ok(fs::read_to_string(workspace::root().join("crates/xtask/src/compat").join(name))?)
 }

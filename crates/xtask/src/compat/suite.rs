@@ -52,7 +52,7 @@ impl Suite {
         Ok(Suite { tests })
     }
 
-    /// The files that are one of `wanted` or inside one, or else those that the suite runs by default.
+    /// The files that are one of `wanted` or inside one, in that order, or else those that the suite runs by default.
     pub fn files(&self, wanted: &[String]) -> Result<Vec<String>> {
         let helper = fs::read_to_string(self.tests.join("test_helper.tcl"))?;
         let list =
@@ -72,6 +72,7 @@ impl Suite {
             ensure!(all.iter().any(|file| is_in(file, name)), "the suite has no '{name}'");
         }
         all.retain(|file| wanted.is_empty() || wanted.iter().any(|name| is_in(file, name)));
+        all.sort_by_key(|file| wanted.iter().position(|name| is_in(file, name)));
         Ok(all)
     }
 
