@@ -79,8 +79,9 @@ impl Context {
         let client = self.describe_client(&self.client);
         tracing::warn!("Replica generated a reply to command '{name}', disconnecting it: {client}");
         if let [b'-', error @ ..] = &self.reply.bytes[reply_start..] {
+            let error = Error::excerpt(error);
             // The rest can quote the request.
-            let error = Error::excerpt(error.split(|byte| *byte == b'\'').next().unwrap_or(error));
+            let error = error.split(" '").next().unwrap_or_default();
             tracing::warn!(
                 "== CRITICAL == This master is sending an error to its replica: {error}"
             );
