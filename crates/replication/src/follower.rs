@@ -22,15 +22,19 @@ pub struct Announcement {
     pub member: Option<MemberId>,
     /// It belongs to a group with `durability replicated`.
     pub is_bound: bool,
+    /// It copies only an elected primary even while it hands over to one. The first release did not.
+    pub guards_hand_over: bool,
 }
 
 const MEMBER: &str = "redoubt-member-";
 const BOUND: &str = "redoubt-bound";
+const GUARDS_HAND_OVER: &str = "redoubt-guarded";
 
 impl Announcement {
     /// The words after `capa` that carry `member` and `is_bound`.
     pub(crate) fn capabilities(member: MemberId, is_bound: bool) -> impl Iterator<Item = String> {
-        [format!("{MEMBER}{}", member.0)].into_iter().chain(is_bound.then(|| BOUND.into()))
+        let bound = [BOUND, GUARDS_HAND_OVER].into_iter().filter(move |_| is_bound);
+        [format!("{MEMBER}{}", member.0)].into_iter().chain(bound.map(String::from))
     }
 
     pub fn note_capability(&mut self, name: &[u8]) {
@@ -39,6 +43,7 @@ impl Announcement {
         self.takes_new_id |= name == "psync2";
         self.takes_frames |= name == crate::frames::CAPABILITY;
         self.is_bound |= name == BOUND;
+        self.guards_hand_over |= name == GUARDS_HAND_OVER;
         self.member =
             name.strip_prefix(MEMBER).and_then(|id| id.parse().ok().map(MemberId)).or(self.member);
     }

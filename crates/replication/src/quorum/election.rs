@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::messages::{Answer, Ask, Holding};
 use super::{
-    Address, Flaw, LEASE_MS, MemberId, Millis, Obstacle, Quorum, Reply, Role, Term, URGENT_MS,
+    Address, FOUNDING_MS, Flaw, LEASE_MS, MemberId, Millis, Obstacle, Quorum, Reply, Role, Term,
+    URGENT_MS,
 };
 use crate::HistoryId;
 
@@ -12,12 +13,15 @@ use crate::HistoryId;
 const FETCH_TIMEOUT_MS: Millis = 2000;
 /// Rivals wait for a random part of this, so that one gets through.
 const SPREAD_MS: Millis = 100;
+/// How long an election that rests on a restarted member waits for the rest, who may know that it has forgotten.
+const SECOND_OPINION_MS: Millis = 500;
 
 #[derive(Default)]
 pub(super) struct Election {
     /// `None` until the next attempt begins, at `not_before`.
     term: Option<Term>,
     not_before: Millis,
+    began_at: Millis,
     /// The highest term that anyone is known to have promised.
     highest: Term,
     promises: BTreeMap<MemberId, Holding>,
@@ -34,11 +38,12 @@ struct Fetch {
 }
 
 impl Election {
-    pub fn obstacle(&self) -> Obstacle {
+    pub fn obstacle(&self, is_bound: bool) -> Obstacle {
         match self.fetch {
             Some(_) => Obstacle::Fetching,
             None if self.lacks_witnesses => Obstacle::NoWitnesses,
-            None => Obstacle::NoElection,
+            None if is_bound => Obstacle::NoElection,
+            None => Obstacle::Alone,
         }
     }
 
@@ -110,18 +115,23 @@ impl Quorum {
     }
 
     pub(super) fn review_election(&mut self) {
-        let (now, me) = (self.now, self.id());
+        let (now, me, latest) = (self.now, self.id(), self.stored.evidence.latest_term());
         let Role::Electing(election) = &mut self.role else { return };
         if election.fetch.is_some() {
             return self.review_fetch();
+        }
+        // A member whose state file was rolled back could otherwise lead one term twice.
+        if election.term.is_some_and(|term| term <= latest) {
+            return self.stand_above(latest);
         }
         if election.term.is_none() {
             if now < election.not_before {
                 return;
             }
-            let term =
-                Term { number: election.highest.max(self.stored.promised).number + 1, holder: me };
+            let highest = election.highest.max(self.stored.promised).max(latest);
+            let term = Term { number: highest.number + 1, holder: me };
             election.term = Some(term);
+            election.began_at = now;
             self.promise(term);
             self.peers
                 .values_mut()
@@ -139,6 +149,10 @@ impl Quorum {
         let is_free = !self.is_leased_to_another_than(me);
         let skips_fetch = self.has_flaw(Flaw::LeadsWithoutLatestData);
         let is_alone = !self.is_bound();
+        let is_held_back = self.objects()
+            || is_alone && (self.now < self.ready_at + FOUNDING_MS || self.is_contested());
+        let lacks_writes = self.lacks_committed_writes();
+        let keeps_own = is_alone || self.objects();
         let (Role::Electing(election), Some(roster), Some(own)) =
             (&mut self.role, &self.stored.roster, own)
         else {
@@ -148,21 +162,26 @@ impl Quorum {
             election.promises.insert(me, own);
         }
         let promises = &election.promises;
-        let is_won =
-            roster.is_covered(|id| promises.get(&id).is_some_and(|holding| holding.is_witness));
-        election.lacks_witnesses =
-            !is_won && roster.seats().all(|seat| promises.contains_key(&seat.id));
+        let witness = |id| {
+            let held = self.stored.evidence.held_by(id);
+            promises.get(&id).filter(|holding| holding.is_witness && holding.claim >= held)
+        };
+        let have_all_answered = roster.seats().all(|seat| promises.contains_key(&seat.id));
+        let is_covered = roster.is_covered(|id| witness(id).is_some());
+        let is_checked = have_all_answered
+            || self.now - election.began_at >= SECOND_OPINION_MS
+            || roster.is_covered(|id| witness(id).is_some_and(|holding| !holding.is_unchecked));
+        let is_won = (is_covered && is_checked || is_alone) && !is_held_back;
+        election.lacks_witnesses = !is_covered && have_all_answered && !is_alone;
         // By then all that can answer have, and no lease is left to keep one from it.
         let is_overridden =
             election.overridden_at.is_some_and(|at| self.now - at > LEASE_MS + 2 * SPREAD_MS);
-        if !is_won && !is_alone && !is_overridden
-            || election.overridden_at.is_some() && !is_overridden
-        {
+        if !is_overridden && (!is_won || election.overridden_at.is_some()) {
             return;
         }
         // An amnesiac's claim is as true as any other: it only may not be its highest.
         let best = promises.iter().max_by_key(|(_, holding)| holding.claim);
-        match best.filter(|(_, best)| best.claim > own.claim && !skips_fetch) {
+        match best.filter(|(_, best)| best.claim > own.claim && !keeps_own && !skips_fetch) {
             Some((id, holding)) => {
                 election.fetch = self.peers.get(id).map(|peer| Fetch {
                     source: peer.address.clone(),
@@ -170,6 +189,7 @@ impl Quorum {
                     deadline: self.now + FETCH_TIMEOUT_MS,
                 });
             }
+            None if lacks_writes && !is_overridden => election.lacks_witnesses = true,
             // It must be a primary again, with a stream of its own, before it says where its term begins.
             None if self.situation.is_streaming || self.situation.is_syncing => {}
             None => self.lead(own.position, is_overridden),

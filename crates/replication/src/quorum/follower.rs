@@ -1,6 +1,6 @@
 //! Answering candidates and leaders.
 
-use super::messages::{Answer, Ask, Holding};
+use super::messages::{Answer, Ask, Holding, Objection};
 use super::{Claim, Flaw, LEASE_MS, MemberId, Quorum, Reply, Request, Role, Roster, Term};
 use crate::{HistoryId, Position};
 
@@ -14,10 +14,24 @@ impl Quorum {
     pub fn answer(&mut self, request: Request) -> Reply {
         let is_of_group =
             self.stored.roster.as_ref().is_some_and(|roster| roster.group == request.group);
-        let Request { to, term, ask, .. } = request;
-        let answer = match ask {
-            _ if to != self.id() => Answer::Nothing,
-            Ask::Lead { roster, start, offset, sent_at } if is_of_group || self.may_join() => {
+        let Request { to, term, ask, evidence, .. } = request;
+        let mut reply =
+            Reply { from: to, answer: Answer::Nothing, evidence: None, objection: None };
+        if to != self.id() {
+            return reply;
+        }
+        if is_of_group {
+            if let Ask::Lead { began_with, .. } = ask {
+                self.review_objection(term, began_with);
+            }
+            self.learn(&evidence);
+            reply.evidence = Some(self.stored.evidence.clone());
+            if self.objects() {
+                return Reply { objection: Some(Objection::LostWrites), ..reply };
+            }
+        }
+        reply.answer = match ask {
+            Ask::Lead { roster, start, offset, sent_at, .. } if is_of_group || self.may_join() => {
                 if !is_of_group {
                     self.join(roster.clone());
                 }
@@ -35,6 +49,10 @@ impl Quorum {
                     Answer::Refusal { promised: self.stored.promised }
                 }
             }
+            Ask::Lead { roster, .. } => {
+                reply.objection = self.objection_to_stranger(term, &roster);
+                Answer::Nothing
+            }
             _ if !is_of_group => Answer::Nothing,
             Ask::Prepare => self.prepare(term),
             Ask::Release if term == self.stored.promised => {
@@ -46,9 +64,9 @@ impl Quorum {
                 self.adopt(roster);
                 Answer::Nothing
             }
-            Ask::Release | Ask::Lead { .. } => Answer::Nothing,
+            Ask::Release => Answer::Nothing,
         };
-        Reply { from: to, answer }
+        reply
     }
 
     /// A group of one has never served, so nothing is lost with it.
@@ -60,6 +78,9 @@ impl Quorum {
         (self.stored.promised, self.stored.is_amnesiac, self.recovered_at) =
             (Term::default(), false, None);
         (self.claim, self.held) = Default::default();
+        self.stored.evidence = Default::default();
+        self.stored.objects = false;
+        self.founded_after = None;
         self.set_roster(roster);
     }
 
@@ -108,7 +129,7 @@ impl Quorum {
         }
     }
 
-    fn yield_to(&mut self, term: Term) {
+    pub(super) fn yield_to(&mut self, term: Term) {
         if term > self.stored.promised {
             self.promise(term);
             if self.situation.is_nominated {
@@ -124,6 +145,7 @@ impl Quorum {
             claim: self.claim,
             position: self.situation.position?,
             is_witness: self.is_witness(),
+            is_unchecked: self.recovered_at.is_none(),
         })
     }
 
@@ -143,6 +165,7 @@ impl Quorum {
     pub fn may_copy(&self, history: HistoryId) -> bool {
         match &self.role {
             _ if !self.is_bound() => true,
+            _ if self.objects() => false,
             Role::Following(leader) => {
                 leader.as_ref().is_some_and(|leader| leader.start.id == history)
             }

@@ -9,6 +9,8 @@ use crate::{Offset, Position};
 
 pub(super) struct Leadership {
     pub start: Position,
+    /// See [`Ask::Lead`].
+    began_with: Option<Claim>,
     /// The new members must hold the stream up to here before the former ones are let go.
     changed_at: Offset,
     /// The stream's end at the last two heartbeats. A newcomer that holds the earlier one keeps up.
@@ -22,6 +24,7 @@ impl Quorum {
             self.stored.roster.as_ref().map_or_else(|| self.random.u64(..), |roster| roster.group);
         let version = self.stored.roster.as_ref().map(|roster| roster.version).unwrap_or_default();
         self.promise(version.0);
+        self.founded_after = Some(version.0);
         self.set_roster(Roster {
             group,
             version,
@@ -41,11 +44,16 @@ impl Quorum {
         let Some(mut roster) = self.stored.roster.clone() else { return };
         if is_overridden {
             (roster.members, roster.former) = (vec![me], vec![]);
+            self.stored.objects = false;
+            self.stored.evidence.note_committed(Claim { term, offset: Offset(0) }, None);
+            self.ignores_other_groups = true;
         }
+        let began_with = (!is_overridden).then(|| self.beginning());
         self.set_roster(Roster { version: (term, 0), ..roster });
         let offset = start.offset;
         self.role = Role::Leading(Leadership {
             start,
+            began_with,
             changed_at: offset,
             recent: [offset; 2],
             marked_at: self.now,
@@ -55,18 +63,21 @@ impl Quorum {
         for peer in self.peers.values_mut() {
             (peer.asked_at, peer.is_awaited, peer.version, peer.leased_at) =
                 (None, false, None, None);
+            peer.objection.take_if(|_| is_overridden);
         }
         self.review_leadership();
     }
 
     /// Ends this server's term or its attempt at one, and frees the others of their leases.
     pub(super) fn step_down(&mut self) {
+        self.note_committed();
         if let (Role::Leading(_), Some(roster)) = (&self.role, &self.stored.roster) {
             let release = |id: &MemberId| Request {
                 to: *id,
                 group: roster.group,
                 term: self.stored.promised,
                 ask: Ask::Release,
+                evidence: self.stored.evidence.clone(),
             };
             self.requests
                 .extend(self.peers.iter().map(|(id, peer)| (peer.address.clone(), release(id))));
@@ -96,6 +107,16 @@ impl Quorum {
     pub fn acknowledged(&mut self, id: MemberId, held: Claim) {
         if let Some(peer) = self.peers.get_mut(&id).filter(|_| held.term == self.stored.promised) {
             peer.held = peer.held.max(held);
+            self.stored.evidence.note_held(id, held);
+        }
+    }
+
+    fn note_committed(&mut self) {
+        if let Role::Leading(leadership) = &self.role
+            && let Some(offset) = self.majority_offset().filter(|_| self.is_bound())
+        {
+            let committed = Claim { term: self.stored.promised, offset };
+            self.stored.evidence.note_committed(committed, leadership.began_with);
         }
     }
 
@@ -211,15 +232,21 @@ impl Quorum {
         }
         let (start, changed_at, keeps_up_from) =
             (leadership.start, leadership.changed_at, leadership.recent[0]);
+        let began_with = leadership.began_with;
+        self.note_committed();
         self.review_addresses();
-        self.review_members(changed_at, keeps_up_from);
+        let is_contested = self.is_contested();
+        if !is_contested || !self.situation.is_wanted {
+            self.review_members(changed_at, keeps_up_from);
+        }
         let Some(roster) = self.roster().cloned() else { return };
         let interval = if self.obstacle().is_some() { URGENT_MS } else { HEARTBEAT_MS };
         let (offset, sent_at) = (position.offset, self.now);
         self.ask_peers(
             interval,
-            |_, _| true,
-            || Ask::Lead { roster: roster.clone(), start, offset, sent_at },
+            // A newcomer would be bound to a group that may be the wrong one.
+            |_, peer| !is_contested || peer.is_bound || peer.is_of_group,
+            || Ask::Lead { roster: roster.clone(), start, offset, sent_at, began_with },
         );
     }
 

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::evidence::Evidence;
 use super::{Claim, MemberId, Millis, Roster, Term};
 use crate::{Offset, Position};
 
@@ -12,6 +13,8 @@ pub struct Request {
     pub(super) group: u64,
     pub(super) term: Term,
     pub(super) ask: Ask,
+    #[serde(default)]
+    pub(super) evidence: Evidence,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,7 +22,15 @@ pub(super) enum Ask {
     /// Acknowledge no earlier term from now on, and say what you have.
     Prepare,
     /// The heartbeat of a term that has been won.
-    Lead { roster: Roster, start: Position, offset: Offset, sent_at: Millis },
+    Lead {
+        roster: Roster,
+        start: Position,
+        offset: Offset,
+        sent_at: Millis,
+        /// The leader's claim when it won. `None` if a person chose it, or it is of a release that does not say.
+        #[serde(default)]
+        began_with: Option<Claim>,
+    },
     /// The leader has stepped down, and needs its lease no longer.
     Release,
     /// The group has gone back to asynchronous replication.
@@ -31,6 +42,20 @@ pub struct Reply {
     /// The member that the request was for.
     pub(super) from: MemberId,
     pub(super) answer: Answer,
+    /// Only from a member of the same group.
+    #[serde(default)]
+    pub(super) evidence: Option<Evidence>,
+    #[serde(default)]
+    pub(super) objection: Option<Objection>,
+}
+
+/// Why a server holds that the primary which asked it does not have the shard's data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Objection {
+    /// It belongs to another group, which had a member at that primary's address.
+    OtherGroup,
+    /// It has acknowledged writes that a leader of this group began without.
+    LostWrites,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -59,4 +84,7 @@ pub(super) struct Holding {
     pub claim: Claim,
     pub position: Position,
     pub is_witness: bool,
+    /// It has heard no leader since it started, so none has had the chance to say that it has forgotten.
+    #[serde(default)]
+    pub is_unchecked: bool,
 }

@@ -2,9 +2,11 @@
 //!
 //! Whatever makes a server a primary, be it an election, a Sentinel or a person, only nominates it. It serves once it
 //! has won a term here, and holds each reply until a majority has the writes before it. `docs/durability.md` has the
-//! argument. This module keeps what all roles share; `follower`, `election` and `leader` have one role each.
+//! argument. This module keeps what all roles share; `follower`, `election` and `leader` have one role each,
+//! and `evidence` notices what has been forgotten.
 
 mod election;
+mod evidence;
 mod follower;
 mod leader;
 mod messages;
@@ -13,8 +15,10 @@ mod roster;
 use std::collections::{BTreeMap, VecDeque};
 
 use election::Election;
+use evidence::Evidence;
 use follower::Leader;
 use leader::Leadership;
+use messages::Objection;
 pub use messages::{Reply, Request};
 pub use roster::{Address, Claim, MemberId, Roster, Seat, Term};
 use serde::{Deserialize, Serialize};
@@ -35,6 +39,9 @@ const URGENT_MS: Millis = 10;
 pub const REPLY_TIMEOUT_MS: Millis = 1000;
 /// How long a server that is no member is spoken to after it last asked for the stream.
 const INTRODUCTION_MS: Millis = 5000;
+/// How long a server that has just started listens for the members of an earlier group before it leads one of its own.
+/// They ask every second.
+const FOUNDING_MS: Millis = 2000;
 
 /// What must be on disk before any message or acknowledgement that follows from it is sent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -44,6 +51,12 @@ pub struct Stored {
     roster: Option<Roster>,
     /// It may have less than it has acknowledged.
     is_amnesiac: bool,
+    /// Saved with the rest, but no reason to save.
+    #[serde(default)]
+    evidence: Evidence,
+    /// See [`Quorum::objects`].
+    #[serde(default)]
+    objects: bool,
 }
 
 /// The state of the server around this protocol.
@@ -67,6 +80,7 @@ pub enum Obstacle {
     NoWitnesses,
     Fetching,
     NoMajority,
+    Contested,
 }
 
 impl Obstacle {
@@ -77,6 +91,7 @@ impl Obstacle {
             Self::NoWitnesses => "no-witnesses",
             Self::Fetching => "fetching",
             Self::NoMajority => "no-majority",
+            Self::Contested => "contested",
         }
     }
 
@@ -92,6 +107,10 @@ impl Obstacle {
             }
             Self::Fetching => "this primary is fetching the last writes from another member",
             Self::NoMajority => "this primary is not in touch with a majority of its shard",
+            Self::Contested => {
+                "this primary and another member disagree about which has the shard's acknowledged writes; \
+                 make that member the primary, or run DURABILITY OVERRIDE on the one whose data should go on"
+            }
         }
     }
 }
@@ -120,6 +139,9 @@ struct Peer {
     introduced_at: Option<Millis>,
     /// It said that it has a roster.
     is_bound: bool,
+    /// It has answered as one that has this group's roster.
+    is_of_group: bool,
+    objection: Option<Objection>,
     asked_at: Option<Millis>,
     is_awaited: bool,
     /// The version of the roster that it has saved from this leader.
@@ -144,6 +166,12 @@ pub struct Quorum {
     recovered_at: Option<Claim>,
     /// Whom this member has granted a lease, and until when. After a start that is unknown.
     lease: (Option<MemberId>, Millis),
+    /// Since when others can ask this server for the stream.
+    ready_at: Millis,
+    /// If this run founded the group: the term in which it was last dissolved, if ever.
+    founded_after: Option<Term>,
+    /// A person has said that this primary's data is the shard's.
+    ignores_other_groups: bool,
     peers: BTreeMap<MemberId, Peer>,
     requests: VecDeque<(Address, Request)>,
     random: fastrand::Rng,
@@ -157,7 +185,14 @@ impl Quorum {
         let mut random = fastrand::Rng::with_seed(seed);
         let id = MemberId(random.u64(1..));
         Self {
-            stored: Stored { id, promised: Term::default(), roster: None, is_amnesiac: false },
+            stored: Stored {
+                id,
+                promised: Term::default(),
+                roster: None,
+                is_amnesiac: false,
+                evidence: Evidence::default(),
+                objects: false,
+            },
             needs_storing: false,
             role: Role::Following(None),
             now,
@@ -167,6 +202,9 @@ impl Quorum {
             held: Claim::default(),
             recovered_at: None,
             lease: (None, 0),
+            ready_at: now,
+            founded_after: None,
+            ignores_other_groups: false,
             peers: BTreeMap::new(),
             requests: VecDeque::new(),
             random,
@@ -175,12 +213,29 @@ impl Quorum {
         }
     }
 
-    /// Takes up an earlier run. `claim` is that of the loaded data, and `is_whole` says that it is certain to be no
-    /// less than what the run acknowledged.
-    pub fn restore(&mut self, mut stored: Stored, claim: Claim, is_whole: bool) {
-        stored.is_amnesiac |= !is_whole;
+    /// The server has loaded its data, and answers others from now on.
+    pub fn set_ready(&mut self, now: Millis) {
+        self.ready_at = now;
+    }
+
+    /// Takes up an earlier run. `claim` is as for [`Self::load`]. `has_outlasted` says that the run acknowledged only
+    /// what was kept in a way that outlasts this kind of restart. `noted` is the driver's own note of the group, and of
+    /// the last claim that it gave to [`Self::set_held`].
+    pub fn restore(
+        &mut self,
+        mut stored: Stored,
+        claim: Option<Claim>,
+        has_outlasted: bool,
+        noted: Option<(u64, Claim)>,
+    ) {
+        let group = stored.roster.as_ref().map(|roster| roster.group);
+        if let Some((_, held)) = noted.filter(|noted| Some(noted.0) == group) {
+            stored.evidence.note_held(stored.id, held);
+        }
+        stored.is_amnesiac |= !has_outlasted;
         (self.stored, self.needs_storing) = (stored, true);
-        (self.claim, self.held, self.lease) = (claim, claim, (None, self.now + LEASE_MS));
+        self.lease = (None, self.now + LEASE_MS);
+        self.load(claim);
     }
 
     /// Leaves its group, and comes back as a stranger.
@@ -190,6 +245,8 @@ impl Quorum {
         (self.stored, self.needs_storing) = (fresh.stored, true);
         (self.claim, self.held, self.recovered_at, self.lease) =
             (fresh.claim, fresh.held, None, fresh.lease);
+        self.founded_after = None;
+        self.ignores_other_groups = false;
     }
 
     fn has_flaw(&self, flaw: Flaw) -> bool {
@@ -270,7 +327,10 @@ impl Quorum {
 
     pub fn set_held(&mut self, held: Claim) {
         self.held = held;
-        if self.stored.is_amnesiac && self.recovered_at.is_some_and(|claim| held >= claim) {
+        self.stored.evidence.note_held(self.stored.id, held);
+        let has_recovered = self.recovered_at.is_some_and(|claim| held >= claim)
+            && held >= self.stored.evidence.held_by(self.stored.id);
+        if self.stored.is_amnesiac && has_recovered {
             (self.stored.is_amnesiac, self.needs_storing) = (false, true);
         }
     }
@@ -350,6 +410,7 @@ impl Quorum {
                     group: roster.group,
                     term: self.stored.promised,
                     ask: ask(),
+                    evidence: self.stored.evidence.clone(),
                 };
                 self.requests.push_back((peer.address.clone(), request));
             }
@@ -373,6 +434,10 @@ impl Quorum {
     pub fn receive(&mut self, reply: Reply) {
         let Some(peer) = self.peers.get_mut(&reply.from) else { return };
         peer.is_awaited = false;
+        peer.is_of_group =
+            reply.evidence.is_some() || !matches!(reply.answer, messages::Answer::Nothing);
+        peer.objection = reply.objection;
+        reply.evidence.iter().for_each(|evidence| self.learn(evidence));
         match self.role {
             Role::Electing(_) => self.hear_as_candidate(reply),
             Role::Leading(_) => self.hear_as_leader(reply),
@@ -394,8 +459,9 @@ impl Quorum {
     pub fn obstacle(&self) -> Option<Obstacle> {
         match &self.role {
             _ if self.roster().is_none() && !self.situation.is_wanted => None,
+            _ if self.objects() || self.is_contested() => Some(Obstacle::Contested),
             Role::Following(_) => Some(Obstacle::NoElection),
-            Role::Electing(election) => Some(election.obstacle()),
+            Role::Electing(election) => Some(election.obstacle(self.is_bound())),
             Role::Leading(_) if !self.is_bound() => Some(Obstacle::Alone),
             Role::Leading(_) => self.committed().is_none().then_some(Obstacle::NoMajority),
         }
@@ -405,6 +471,6 @@ impl Quorum {
     pub fn committed(&self) -> Option<Offset> {
         let has_lease = self.lease_end().is_some_and(|end| self.now < end)
             || self.has_flaw(Flaw::ReadsWithoutLease);
-        self.majority_offset().filter(|_| has_lease && self.is_bound())
+        self.majority_offset().filter(|_| has_lease && self.is_bound() && !self.is_contested())
     }
 }

@@ -164,6 +164,7 @@ impl Node {
         section.field("durability", "replicated");
         let is_seated = roster.members.iter().any(|seat| seat.id == quorum.id());
         let state = match quorum.obstacle() {
+            _ if quorum.objects() => "contested",
             _ if !self.is_nominated() && !is_seated => "joining",
             _ if !self.is_nominated() => {
                 if quorum.is_witness() {

@@ -1,14 +1,18 @@
 //! `durability replicated`: the protocol of `redoubt_replication::quorum`, joined to the stream, the AOF and the clients.
 
+mod claim_notes;
 mod commands;
 mod couriers;
+mod held_file;
 mod state_file;
 
 use std::io;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
+pub use claim_notes::ClaimNotes;
 pub use commands::GROUP;
 use couriers::{Couriers, Errand};
+use held_file::HeldFile;
 use redoubt_engine::config::{Address, Config, Durability as Wanted};
 use redoubt_engine::{Context, Error, Gate};
 use redoubt_replication::Credentials;
@@ -29,6 +33,7 @@ const HOLD_MS: Millis = 5000;
 /// With more held than this, commands wait.
 const MAX_HELD_BYTES: usize = 64 << 20;
 const STORE_RETRY_MS: Millis = 100;
+const RELOAD_RETRY_MS: Millis = 5000;
 const INTRODUCE_MS: Millis = 100;
 
 /// What replies that may show the data wait for, in the terms of [`crate::net::Hold::majority`].
@@ -48,6 +53,12 @@ pub struct Durability {
     couriers: Couriers,
     /// What the file said, until the data has been loaded.
     found: Option<State>,
+    found_held: Option<(u64, Claim)>,
+    held_file: HeldFile,
+    cannot_note_held: bool,
+    /// The data in memory is gone, so the next load says what this member has.
+    awaits_load: bool,
+    reload_failed_at: Option<Millis>,
     boot_id: Option<String>,
     /// As the file has it. It is never stronger than that of any acknowledgement.
     basis: Basis,
@@ -61,6 +72,7 @@ pub struct Durability {
     progress: (u64, Millis),
     introduced_at: Millis,
     led_in: Option<Term>,
+    logged_doubt: Option<&'static str>,
 }
 
 impl Durability {
@@ -71,6 +83,12 @@ impl Durability {
             quorum: Quorum::new(seed, process::lease_millis()),
             couriers: Couriers::new(background),
             found: state_file::read(&config.durability_file)?,
+            found_held: held_file::read(config)
+                .with_context(|| format!("Cannot read {}", held_file::path(config)))?,
+            held_file: HeldFile::default(),
+            cannot_note_held: false,
+            awaits_load: true,
+            reload_failed_at: None,
             boot_id: state_file::boot_id(),
             basis: Basis::Disk,
             strengthening: None,
@@ -80,16 +98,40 @@ impl Durability {
             progress: (0, 0),
             introduced_at: 0,
             led_in: None,
+            logged_doubt: None,
         })
     }
 
-    /// Takes the last claim in the AOF that has just been loaded.
-    pub fn restore(&mut self, claim: Option<Claim>) {
-        if let Some(State { basis, member, .. }) = self.found.take() {
-            let is_whole = claim.is_some() && basis.outlasts_restart(self.boot_id.as_ref());
-            self.quorum.restore(member, claim.unwrap_or_default(), is_whole);
-            self.basis = if is_whole { basis } else { Basis::Disk };
+    /// Takes what the AOF that has just been loaded says of itself, and how many keys it really gave.
+    pub fn restore(&mut self, notes: &ClaimNotes, key_count: usize) {
+        if !std::mem::take(&mut self.awaits_load) {
+            return;
         }
+        let claim = notes.claim(key_count);
+        self.quorum.set_ready(process::lease_millis());
+        if let Some(State { basis, member, .. }) = self.found.take() {
+            let has_outlasted = claim.is_some() && basis.outlasts_restart(self.boot_id.as_ref());
+            self.quorum.restore(member, claim, has_outlasted, self.found_held.take());
+            self.basis = if has_outlasted { basis } else { Basis::Disk };
+        } else {
+            self.quorum.load(claim);
+        }
+    }
+
+    /// The data has been dropped to make room for a full sync.
+    pub fn note_discarded(&mut self) {
+        self.awaits_load = true;
+    }
+
+    /// Returns whether `held` may be acknowledged.
+    fn note_held(&mut self, config: &Config, group: u64, held: Claim) -> bool {
+        let outcome = self.held_file.write(config, group, held);
+        if let (Err(error), false) = (&outcome, self.cannot_note_held) {
+            let path = held_file::path(config);
+            warn!("Cannot write {path}, and acknowledges nothing meanwhile: {error}");
+        }
+        self.cannot_note_held = outcome.is_err();
+        outcome.is_ok()
     }
 
     pub fn leave(&mut self) {
@@ -131,6 +173,8 @@ impl Durability {
         if self.store_failed_at.is_some_and(|at| now - at < STORE_RETRY_MS) {
             return Err(io::Error::other("the last attempt failed"));
         }
+        // The folder may have changed.
+        self.held_file = HeldFile::default();
         let outcome = state_file::write(&config.durability_file, &basis, self.quorum.state());
         match (
             &outcome,
@@ -195,7 +239,8 @@ impl Node {
     pub fn note_claim(&mut self, cx: &mut Context) {
         if self.durability.quorum.roster().is_some() && !self.persistence.is_loading() {
             self.update_quorum(cx);
-            self.persistence.aof.note_claim(self.durability.quorum.claim());
+            let key_count = cx.db.keyspace.key_count();
+            self.persistence.aof.note_claim(self.durability.quorum.claim(), key_count);
         }
     }
 
@@ -223,8 +268,10 @@ impl Node {
 
     fn drive_busy_quorum(&mut self, cx: &mut Context) -> i64 {
         let now = process::lease_millis();
+        self.reload_discarded(cx, now);
         self.update_quorum(cx);
         self.review_held_claim(cx);
+        self.log_doubts();
         let Durability { quorum, couriers, introduced_at, .. } = &mut self.durability;
         while let Some(outcome) = couriers.poll(now) {
             match outcome {
@@ -264,10 +311,38 @@ impl Node {
         cx.now() + next.saturating_sub(now) as i64
     }
 
+    /// A member with no data can promise nothing, so when its full sync fails it goes back to what its files hold.
+    fn reload_discarded(&mut self, cx: &mut Context, now: Millis) {
+        self.durability.awaits_load &= self.persistence.is_loading();
+        if self.persistence.data_is_discarded
+            && self.durability.quorum.roster().is_some()
+            && self.replication.link_state() != Some(LinkState::Syncing)
+            && self.durability.reload_failed_at.is_none_or(|at| now - at >= RELOAD_RETRY_MS)
+        {
+            info!("The full sync has failed, so the data that was dropped for it is loaded again");
+            self.drop_link(cx);
+            if let Err(error) = self.begin_loading(cx) {
+                warn!(
+                    "The data that was dropped for a full sync cannot be loaded again: {error:#}"
+                );
+                self.durability.reload_failed_at = Some(now);
+            }
+        }
+    }
+
+    fn log_doubts(&mut self) {
+        let Durability { quorum, logged_doubt, .. } = &mut self.durability;
+        let doubt = quorum.doubt();
+        if std::mem::replace(logged_doubt, doubt) != doubt {
+            doubt.inspect(|doubt| warn!("{doubt}"));
+        }
+    }
+
     /// Tells the quorum how far this member's data is kept, in the way that the file says or a stronger one.
     fn review_held_claim(&mut self, cx: &Context) {
         let durability = &mut self.durability;
-        if durability.quorum.roster().is_none() || durability.store(&cx.config).is_err() {
+        let Some(group) = durability.quorum.roster().map(|roster| roster.group) else { return };
+        if durability.store(&cx.config).is_err() || self.persistence.is_loading() {
             return;
         }
         let (basis, claim) =
@@ -277,7 +352,9 @@ impl Node {
         } else {
             self.persistence.aof.kept_claim(basis == Basis::Disk)
         };
-        let Some(held) = held else { return };
+        let is_noted =
+            |held: &Claim| basis == Basis::Memory || durability.note_held(&cx.config, group, *held);
+        let Some(held) = held.filter(is_noted) else { return };
         durability.quorum.set_held(held);
         if basis == durability.basis {
             durability.strengthening = None;

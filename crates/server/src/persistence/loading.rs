@@ -135,7 +135,10 @@ impl Node {
         cx.status.was_emptied = false;
         self.persistence.rdb.saved_changes = cx.stats.changes;
         self.persistence.report.keys_loaded = cx.db.keyspace.key_count();
-        self.replication.restore(cx, loading.resume_point, loading.restored);
+        let notes = loading.replay.as_ref().map(|replay| replay.notes).unwrap_or_default();
+        self.durability.restore(&notes, cx.db.keyspace.key_count());
+        let point = loading.resume_point.filter(|_| !notes.lacks_keys(cx.db.keyspace.key_count()));
+        self.replication.restore(cx, point, loading.restored);
         cx.effects.wanted = self.replication.records_effects();
         for (database, key) in &loading.expired {
             cx.propagate_alone(*database, None, &[b"DEL", key]);
@@ -155,7 +158,6 @@ impl Node {
             );
         }
         if self.persistence.restored.replace(loading.restored).is_none() {
-            self.durability.restore(loading.replay.as_ref().and_then(|replay| replay.claim));
             process::tell_supervisor(&cx.config, "READY=1");
             info!("Ready to accept connections");
         }

@@ -204,6 +204,13 @@ fn psync(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
         if position.map(|position| position.id) != Some(node.replication.history.id()) {
             return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
         }
+        let is_behind = !position.is_some_and(|at| node.replication.history.can_continue(at));
+        let asker = node.replication.announcements.get(&cx.client.id);
+        if is_behind && asker.is_some_and(|asker| asker.is_bound && !asker.guards_hand_over) {
+            return Err(Error::new(
+                "This replica is behind, and that primary's release would lose writes by copying it",
+            ));
+        }
         node.become_primary(cx);
     }
     if node.replication.failover.is_some() {

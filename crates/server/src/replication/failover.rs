@@ -1,9 +1,12 @@
 //! The FAILOVER command: a primary pauses writes, waits for a replica to have them all, and swaps
 //! roles with it.
 
+use std::io;
+
 use redoubt_engine::command::prelude::*;
 use redoubt_engine::config::Address;
 use redoubt_engine::{PauseReason, Paused};
+use redoubt_replication::HistoryId;
 use tracing::{info, warn};
 
 use super::Replication;
@@ -124,7 +127,17 @@ impl Node {
         cx.unpause(PauseReason::Failover);
     }
 
-    /// The link to the new primary is up.
+    /// The primary has agreed to send the stream with this id. Fails if this server must keep its own data instead.
+    pub(super) fn check_copy(&mut self, cx: &mut Context, history: HistoryId) -> io::Result<()> {
+        if self.durability.quorum.may_copy(history) {
+            return Ok(());
+        }
+        // A successor has taken the role by answering. It can be elected only if it may fetch from this server.
+        self.finish_failover(cx);
+        Err(io::Error::other("it has not been elected by this server's group"))
+    }
+
+    /// The new primary has taken over.
     pub(super) fn finish_failover(&mut self, cx: &mut Context) {
         if self.replication.failover.take().is_some() {
             info!("FAILOVER is complete");

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use redoubt_engine::config::Address;
@@ -40,6 +40,9 @@ pub(super) struct Attempt {
 #[derive(Default)]
 pub(super) struct Shared {
     pub is_transferring: AtomicBool,
+    /// The history of the snapshot that is coming, and whether the loop has looked at that.
+    pub offered: OnceLock<HistoryId>,
+    pub is_offer_seen: AtomicBool,
     pub needs_room: AtomicBool,
     pub received_bytes: Arc<AtomicU64>,
     is_cancelled: AtomicBool,
@@ -82,6 +85,8 @@ impl Attempt {
         let outcome = match self.shake_hands(&mut source)? {
             Resync::Partial(id) => Outcome::Continued(id),
             Resync::Full(position) => {
+                _ = self.shared.offered.set(position.id);
+                self.background.wake();
                 if self.introduction.position.is_some_and(|ours| ours.id == position.id) {
                     self.import.distrust = None;
                 }

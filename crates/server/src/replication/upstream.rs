@@ -236,7 +236,14 @@ impl Node {
                 }
             }
             Stage::Connecting(_, shared) => {
-                if shared.needs_room.load(Relaxed) && cx.db.keyspace.key_count() > 0 {
+                let needs_room = shared.needs_room.load(Relaxed) && cx.db.keyspace.key_count() > 0;
+                let offered = shared.offered.get();
+                let unchecked =
+                    offered.filter(|_| !shared.is_offer_seen.swap(true, Relaxed) || needs_room);
+                if let Some(Err(error)) = unchecked.copied().map(|id| self.check_copy(cx, id)) {
+                    self.drop_link(cx);
+                    self.note_failed_attempt(cx, &error);
+                } else if needs_room {
                     self.discard_data(cx);
                 }
             }
@@ -306,6 +313,7 @@ impl Node {
         self.replication.history.stop_recording(HistoryId::random(&mut cx.random));
         cx.replace_data(Import::new(cx).nothing().keyspace);
         self.persistence.data_is_discarded = true;
+        self.durability.note_discarded();
         self.update_status(cx);
     }
 
@@ -389,11 +397,7 @@ impl Server {
                 Outcome::Continued(id) => id.unwrap_or(self.node.replication.history.id()),
                 Outcome::Loaded(position, _) => position.id,
             };
-            if !self.node.durability.quorum.may_copy(history)
-                && self.node.replication.failover.is_none()
-            {
-                return Err(io::Error::other("it has not been elected by this server's group"));
-            }
+            self.node.check_copy(&mut self.cx, history)?;
             let client = self.add_connection(socket.into_socket()?, ClientKind::Primary)?;
             self.node.take_outcome(&mut self.cx, outcome);
             Ok(Link::new(client, spool, self.cx.now()))

@@ -8,13 +8,13 @@ use libc::{SIGCONT, SIGSTOP};
 
 use crate::support::{Server, eventually};
 
-const DURABLE: &str = "--durability replicated --appendonly yes";
+pub const DURABLE: &str = "--durability replicated --appendonly yes";
 
-fn follow(replica: &Server, primary: &Server) {
+pub fn follow(replica: &Server, primary: &Server) {
     let _: String = replica.client().ask(&format!("REPLICAOF 127.0.0.1 {}", primary.port.number));
 }
 
-fn await_roster(primary: &Server, size: usize) {
+pub fn await_roster(primary: &Server, size: usize) {
     eventually("the roster was whole", || {
         let mut client = primary.client();
         client.info("durability") == "replicated"
@@ -23,7 +23,7 @@ fn await_roster(primary: &Server, size: usize) {
     });
 }
 
-fn group<const N: usize>(arguments: &str) -> [Server; N] {
+pub fn group<const N: usize>(arguments: &str) -> [Server; N] {
     let servers: [Server; N] = std::array::from_fn(|_| Server::start(arguments));
     servers[1..].iter().for_each(|replica| follow(replica, &servers[0]));
     await_roster(&servers[0], N);
@@ -31,6 +31,44 @@ fn group<const N: usize>(arguments: &str) -> [Server; N] {
         .iter()
         .for_each(|replica| replica.client().await_info("durability_state", "member"));
     servers
+}
+
+/// Writes that many values of 100 kB, each acknowledged.
+pub fn fill(primary: &Server, prefix: &str, count: usize) {
+    let mut client = primary.client();
+    for number in 0..count {
+        // A busy machine can let a lease lapse, which closes the connection.
+        eventually("the write was acknowledged", || {
+            let outcome = client.try_ask::<usize>(&format!("SETRANGE {prefix}{number} 99999 x"));
+            outcome.inspect_err(|_| client = primary.client()).is_ok()
+        });
+    }
+}
+
+/// Waits until the primary is in one of these states, and fails if it serves first.
+#[track_caller]
+pub fn await_refusal(primary: &Server, states: &[&str]) {
+    eventually("the primary refused", || {
+        let outcome = primary.client().try_ask::<Option<String>>("GET key");
+        let error = outcome.expect_err("the primary served");
+        error.code() == Some("TRYAGAIN")
+            && states.contains(&&*primary.client().info("durability_state"))
+    });
+}
+
+#[track_caller]
+pub fn assert_serves(primary: &Server, key_count: usize) {
+    eventually("the primary served", || {
+        let mut client = primary.client();
+        client.info("role") == "master" && client.try_ask::<Option<String>>("GET key").is_ok()
+    });
+    assert_eq!(keys(primary), key_count);
+}
+
+/// INFO is answered in any state.
+pub fn keys(server: &Server) -> usize {
+    let line = server.client().info("db0");
+    line.split(['=', ',']).nth(1).map_or(0, |count| count.parse().unwrap())
 }
 
 #[test]
@@ -110,7 +148,8 @@ fn a_replica_does_not_copy_a_primary_that_has_lost_everything() {
     fs::remove_file(primary.path("durability.json")).unwrap();
     fs::remove_dir_all(primary.path("appendonlydir")).unwrap();
     primary.run();
-    assert!(primary.client().error("GET key").contains("needs a replica"));
+    primary.client().await_info("durability_state", "contested");
+    assert!(primary.client().error("GET key").contains("make that member the primary"));
     assert_eq!(replica.client().ask::<String>("GET key"), "kept");
 
     replica.client().run("REPLICAOF NO ONE");

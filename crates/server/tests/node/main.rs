@@ -4,6 +4,8 @@ mod access;
 mod check;
 mod configuration;
 mod durability;
+mod forgetting;
+mod hand_overs;
 mod io_threads;
 mod memory;
 mod persistence;

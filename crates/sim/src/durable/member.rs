@@ -19,6 +19,8 @@ pub struct Member {
     /// The claim in its log, and the log as it was last synced.
     pub logged: Claim,
     pub synced: (Data, Claim),
+    /// Its note, apart from the log, of the group and of what it last held.
+    pub noted: Option<(u64, Claim)>,
     /// Its log may lack what it has acknowledged.
     pub has_lost_power: bool,
     pub source: Option<NodeId>,
@@ -40,6 +42,7 @@ impl Member {
             stored,
             logged,
             synced,
+            noted: None,
             has_lost_power,
             source,
             acknowledged,
@@ -58,7 +61,8 @@ impl Member {
             (self.logged, self.synced) = Default::default();
         }
         if let Some(stored) = self.stored.clone() {
-            self.quorum.restore(stored, self.logged, has_log && !self.has_lost_power);
+            let claim = has_log.then_some(self.logged);
+            self.quorum.restore(stored, claim, !self.has_lost_power, self.noted);
             self.stored = Some(self.quorum.state().clone());
         }
         (self.has_lost_power, self.source, self.acknowledged, self.storing) = Default::default();
@@ -167,6 +171,7 @@ impl World {
             .for_each(|(id, address, is_bound)| quorum.introduce(id, address, is_bound));
         let wait = quorum.review().saturating_sub(local_now);
         member.logged = quorum.claim();
+        member.noted = quorum.roster().map(|roster| (roster.group, member.logged));
         quorum.set_held(member.logged);
         if self.rng.u8(..50) == 0 {
             member.synced = (data.clone(), member.logged);

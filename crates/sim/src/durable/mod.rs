@@ -227,7 +227,7 @@ fn members_want(world: &World) -> bool {
     members(world).any(|member| member.is_wanted)
 }
 
-/// A power loss, a lost log, or a lost disk.
+/// A power loss or a shortened log, a lost log, or a lost disk.
 fn lose_data(world: &mut World, i: usize, kind: u8) {
     if kind == 0 {
         world.kill(i);
@@ -237,7 +237,10 @@ fn lose_data(world: &mut World, i: usize, kind: u8) {
     let machine = &mut world.machines[i];
     let Some(member) = &mut machine.member else { return };
     match kind {
-        0 => ((machine.data, member.logged), member.has_lost_power) = (member.synced.clone(), true),
+        0 => {
+            (machine.data, member.logged) = member.synced.clone();
+            member.has_lost_power = world.now.is_multiple_of(2);
+        }
         1 => {}
         _ => (machine.conf, member.stored) = (None, None),
     }

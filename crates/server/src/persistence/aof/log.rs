@@ -14,6 +14,7 @@ use tracing::{info, warn};
 
 use super::syncer::Syncer;
 use crate::background::Background;
+use crate::durability::ClaimNotes;
 
 const SYNC_INTERVAL_MS: i64 = 1000;
 const RETRY_MS: i64 = 100;
@@ -89,9 +90,9 @@ impl Log {
         _ = write!(self.buffer, "#{note}\r\n");
     }
 
-    pub fn append_claim(&mut self, claim: Claim) {
+    pub fn append_claim(&mut self, claim: Claim, key_count: usize) {
         if self.claimed.replace(claim) != Some(claim) {
-            _ = write!(self.buffer, "#{}{claim}\r\n", super::replay::CLAIM_NOTE);
+            ClaimNotes::write(&mut self.buffer, claim, key_count);
             self.claims.push_back((self.appended_bytes(), claim));
         }
     }

@@ -87,8 +87,8 @@ impl Aof {
     }
 
     /// Notes how far the effects so far take this member, for its shard to know after a restart.
-    pub fn note_claim(&mut self, claim: Claim) {
-        self.log.iter_mut().for_each(|log| log.append_claim(claim));
+    pub fn note_claim(&mut self, claim: Claim, key_count: usize) {
+        self.log.iter_mut().for_each(|log| log.append_claim(claim, key_count));
     }
 
     /// The latest such note that a restart would find, or with `needs_sync` a start after a power loss.

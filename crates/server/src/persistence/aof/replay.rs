@@ -11,17 +11,16 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail};
 use redoubt_engine::{ClientId, ClientKind, Context, Error, Host, Peer};
 use redoubt_formats::aof::{Ending, LogReader, Record, logged_len};
-use redoubt_replication::quorum::Claim;
 use redoubt_replication::{HistoryId, Offset, Position};
 use tracing::warn;
 
 use super::Folder;
+use crate::durability::ClaimNotes;
 use crate::persistence::loading::unreadable;
 use crate::persistence::{Counted, Draft};
 
 const SLICE_NANOS: u64 = 5_000_000;
 const RESUME_NOTE: &str = "REDOUBT-RESUME";
-pub(super) const CLAIM_NOTE: &str = "REDOUBT-CLAIM ";
 
 /// The note that a clean shutdown leaves. It counts only as the last thing in the AOF.
 pub fn resume_note((Position { id, offset }, database): (Position, usize)) -> String {
@@ -55,7 +54,7 @@ pub struct Replay {
     loaded_bytes: Arc<AtomicU64>,
     pub total_bytes: u64,
     pub resume_point: Option<(Position, usize)>,
-    pub claim: Option<Claim>,
+    pub notes: ClaimNotes,
 }
 
 impl Replay {
@@ -76,7 +75,7 @@ impl Replay {
             loaded_bytes,
             total_bytes,
             resume_point: None,
-            claim: None,
+            notes: ClaimNotes::default(),
         })
     }
 
@@ -117,16 +116,14 @@ impl Replay {
             let offset = reader.offset();
             match reader.read().context("Bad file format reading the append only file")? {
                 Record::Note(note) => {
-                    self.claim = note
-                        .strip_prefix(CLAIM_NOTE.as_bytes())
-                        .and_then(Claim::parse)
-                        .or(self.claim);
+                    self.notes.read(note, cx.db.keyspace.key_count());
                     let point = parse_resume_note(note);
                     self.resume_point =
                         point.filter(|(_, database)| *database < cx.db.keyspace.databases().len());
                 }
                 Record::Command(request) => {
                     self.resume_point = None;
+                    self.notes.pass_command();
                     let prepared = cx.prepare(request);
                     let name = || Error::excerpt(request.get(0).unwrap_or_default());
                     let Some(command) = prepared.command else {
