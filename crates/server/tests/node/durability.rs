@@ -35,11 +35,11 @@ pub fn group<const N: usize>(arguments: &str) -> [Server; N] {
 
 /// Writes that many values of 100 kB, each acknowledged.
 pub fn fill(primary: &Server, prefix: &str, count: usize) {
-    let mut client = primary.client();
+    let (mut client, value) = (primary.client(), "x".repeat(100_000));
     for number in 0..count {
         // A busy machine can let a lease lapse, which closes the connection.
         eventually("the write was acknowledged", || {
-            let outcome = client.try_ask::<usize>(&format!("SETRANGE {prefix}{number} 99999 x"));
+            let outcome = client.try_ask::<()>(&format!("SET {prefix}{number} {value}"));
             outcome.inspect_err(|_| client = primary.client()).is_ok()
         });
     }

@@ -63,13 +63,13 @@ fn a_primary_that_is_pointed_at_a_stale_replica_keeps_its_data_for_it() {
 
 #[test]
 fn a_member_makes_no_room_for_the_snapshot_of_a_stranger() {
-    let [mut primary, replica] = group(&format!("{DURABLE} --maxmemory 30mb"));
-    fill(&primary, "key", 150);
+    let [mut primary, replica] = group(&format!("{DURABLE} --maxmemory 8mb"));
+    fill(&primary, "key", 20);
     primary.kill();
     // Like Redis, it gives its snapshot to anyone.
     let stranger = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let source = Server::start("--rdbcompression no");
-    fill(&source, "other", 300);
+    fill(&source, "other", 100);
     source.client().run("SAVE");
     let snapshot = std::fs::read(source.path("dump.rdb")).unwrap();
     replica.client().run(&format!("REPLICAOF 127.0.0.1 {}", stranger.local_addr().unwrap().port()));
@@ -82,7 +82,7 @@ fn a_member_makes_no_room_for_the_snapshot_of_a_stranger() {
     _ = std::io::Write::write_all(&mut link, &[opening.as_bytes(), &snapshot].concat());
     eventually("the copy was refused", || replica.log().contains("has not been elected"));
     assert!(!replica.log().contains("Dropping the old data"));
-    assert_eq!(keys(&replica), 150);
+    assert_eq!(keys(&replica), 20);
 }
 
 /// A group whose primary has lost its disk, and a server that is to join it.
@@ -138,18 +138,19 @@ fn a_member_of_another_shard_that_is_misdirected_stops_no_one() {
     assert_serves(&primary, 0);
 }
 
-/// Returns once the second has dropped 150 keys for a full sync of 160, which the first does not finish.
+/// Returns once the second has dropped 90 keys for a full sync of 100, which the first does not finish.
 fn discarding(arguments: &str) -> [Server; 3] {
-    let servers: [Server; 3] = group(&format!("{arguments} --repl-backlog-size 16kb"));
+    let servers: [Server; 3] =
+        group(&format!("{arguments} --repl-backlog-size 16kb --rdbcompression no"));
     let [primary, tight, _] = &servers;
-    fill(primary, "key", 150);
-    eventually("the replica had the keys", || keys(tight) == 150);
+    fill(primary, "key", 90);
+    eventually("the replica had the keys", || keys(tight) == 90);
     let nowhere = Port::reserve();
     tight.client().run(&format!("REPLICAOF 127.0.0.1 {}", nowhere.number));
     fill(primary, "later", 10);
     let used: usize = tight.client().info("used_memory").parse().unwrap();
     tight.client().run(&format!("CONFIG SET maxmemory {}", used + 1_000_000));
-    primary.client().run("CONFIG SET rdb-key-save-delay 50000 rdbcompression no");
+    primary.client().run("CONFIG SET rdb-key-save-delay 150000");
     follow(tight, primary);
     eventually("the old data was dropped", || tight.log().contains("Dropping the old data"));
     servers
@@ -161,7 +162,7 @@ fn a_member_that_dropped_its_data_for_a_sync_that_failed_votes_with_what_its_aof
     primary.kill();
     current.client().run("REPLICAOF NO ONE");
     follow(&tight, &current);
-    assert_serves(&current, 160);
+    assert_serves(&current, 100);
 }
 
 #[test]
@@ -173,5 +174,5 @@ fn a_member_that_dropped_its_only_copy_claims_nothing() {
     await_refusal(&tight, &["electing"]);
     tight.client().run("CONFIG SET maxmemory 0");
     tight.client().run("DURABILITY OVERRIDE");
-    assert_serves(&tight, 160);
+    assert_serves(&tight, 100);
 }

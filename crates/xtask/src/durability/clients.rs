@@ -1,4 +1,4 @@
-//! Cluster clients that swap and read the values of a few keys, and keep a history.
+//! Clients that swap and read the values of a few keys, and keep a history.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -22,6 +22,7 @@ pub struct Target {
     /// Where clients start, and start again when a server fails them.
     pub entries: Vec<String>,
     pub password: Option<String>,
+    pub is_cluster: bool,
 }
 
 struct Roamer<'a> {
@@ -57,7 +58,9 @@ impl Roamer<'_> {
         let mut request = Request { key, written: writes.then_some(called), called, reply: None };
         let reply = match request.written {
             Some(value) => client.call(&["SET", &name, &value.to_string(), "GET"]),
-            None => client.call(&["GET", &name]),
+            None if self.target.is_cluster => client.call(&["GET", &name]),
+            // A replica would answer GET, and is outside the promise.
+            None => client.call(&["GETEX", &name]),
         };
         let before = match reply {
             Ok(Reply::Null(_)) => None,
@@ -66,6 +69,7 @@ impl Roamer<'_> {
                 match str::from_utf8(&error)?.split(' ').collect::<Vec<_>>()[..] {
                     ["MOVED", _, owner] => self.routes[key] = Some(owner.to_owned()),
                     ["CLUSTERDOWN" | "TRYAGAIN" | "LOADING", ..] => {}
+                    ["READONLY" | "OOM", ..] if !self.target.is_cluster => {}
                     _ => bail!("{address} said {}", error.escape_ascii()),
                 }
                 return Ok(false);

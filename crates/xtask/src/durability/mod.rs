@@ -1,9 +1,11 @@
-//! `cargo xtask durability`: real servers under partitions, SIGKILL and SIGSTOP, and clients whose history must be
-//! linearizable.
+//! `cargo xtask durability`: real servers under partitions, SIGKILL, SIGSTOP, forced hand-overs and damaged disks, and
+//! clients whose history must be linearizable.
 
 mod clients;
+mod disks;
 mod history;
 mod losses;
+mod mishaps;
 mod site;
 
 use std::path::PathBuf;
@@ -45,7 +47,11 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     if let Some(entry) = options.watch.clone() {
-        let target = Target { entries: vec![entry], password: env::var("REDISCLI_AUTH").ok() };
+        let target = Target {
+            entries: vec![entry],
+            password: env::var("REDISCLI_AUTH").ok(),
+            is_cluster: true,
+        };
         let faults = || Ok(io::read_to_string(io::stdin()).map(drop)?);
         return clients::watch(&target, faults)?.map(|seen| println!("  {seen}"));
     }
@@ -65,7 +71,13 @@ pub fn run(options: &Options) -> Result<()> {
     if options.losses {
         return losses::report(&program);
     }
-    report.add("replicated", history(&program, "replicated", options.seed, options.seconds)?);
+    for (name, mishap) in mishaps::MISHAPS {
+        report.add(name, mishaps::history(&program, mishap));
+    }
+    report.add(
+        "replicated",
+        history(&program, "replicated", options.seed, options.seconds).flatten(),
+    );
     let found = history(&program, "async", options.seed, options.seconds.min(20))?.err();
     let found = found.map(|violation| violation.to_string());
     report.add("async, which must be caught", found.context("its history was linearizable"));
@@ -76,7 +88,7 @@ pub fn run(options: &Options) -> Result<()> {
 fn history(program: &Program, mode: &str, seed: u64, seconds: u64) -> Result<Result<String>> {
     let options = format!("--cluster-node-timeout 1000 --appendonly yes --durability {mode}");
     let mut site = Site::form(program, &options)?;
-    let target = Target { entries: site.addresses(), password: None };
+    let target = Target { entries: site.addresses(), password: None, is_cluster: true };
     let (mut rng, started, mut rounds) = (fastrand::Rng::with_seed(seed), Instant::now(), 0);
     let verdict = clients::watch(&target, || {
         while started.elapsed().as_secs() < seconds {
@@ -96,29 +108,41 @@ fn disturb(site: &mut Site, rng: &mut fastrand::Rng, round: usize) -> Result<()>
         primaries = site.primaries(rng.usize(..count)).unwrap_or_default();
         Ok(!primaries.is_empty())
     })?;
-    let mut faults = vec![(round % 6, primaries[rng.usize(..primaries.len())])];
+    let mut faults = vec![(round % 10, primaries[rng.usize(..primaries.len())])];
     let other = (faults[0].1 + rng.usize(1..count)) % count;
-    faults.extend(rng.bool().then(|| (rng.usize(..6), other)));
+    faults.extend(rng.bool().then(|| (rng.usize(..7), other)));
+    // The promise holds while a majority keeps its data, so one disk is damaged at a time.
+    if faults[0].0 > 6 && !site.is_whole() {
+        faults[0].0 = 2;
+    }
+    let (kind, index) = faults[0];
+    let backup = matches!(kind, 7 | 8).then(|| disks::back_up(&site.servers[index])).transpose()?;
+    thread::sleep(Duration::from_millis(if backup.is_some() { 500 } else { 0 }));
     for &(kind, index) in &faults {
         let others = (0..count).filter(|other| *other != index);
-        match kind {
-            0 | 1 => site.isolate(index)?,
-            2 => site.servers[index].signal(Signal::KILL)?,
-            3 => site.servers[index].signal(Signal::STOP)?,
-            4 => others.filter(|_| rng.bool()).try_for_each(|to| site.cut(index, to))?,
+        match (kind, &backup) {
+            (0 | 1, _) => site.isolate(index)?,
+            (2, _) => site.servers[index].signal(Signal::KILL)?,
+            (3, _) => site.servers[index].signal(Signal::STOP)?,
+            (7, Some(backup)) => disks::roll_back(&mut site.servers[index], disks::AOF, backup)?,
+            (8, Some(backup)) => disks::roll_back(&mut site.servers[index], disks::DISK, backup)?,
+            (9, _) => disks::empty(&mut site.servers[index], disks::DISK)?,
+            (4, _) => others.filter(|_| rng.bool()).try_for_each(|to| site.cut(index, to))?,
             // A primary refuses this, so it goes to the next server.
             _ => {
                 let next = (index + 1..).map(|next| next % count).find(|next| {
                     !primaries.contains(next) && faults.iter().all(|(_, hit)| hit != next)
                 });
-                _ = ask(&site.servers[next.context("no replica")?], "CLUSTER FAILOVER TAKEOVER");
+                let command =
+                    format!("CLUSTER FAILOVER {}", if kind == 5 { "TAKEOVER" } else { "FORCE" });
+                _ = ask(&site.servers[next.context("no replica")?], &command);
             }
         }
     }
     thread::sleep(Duration::from_millis(rng.u64(500..4000)));
     for (kind, index) in faults {
         match kind {
-            1 | 2 => site.servers[index].restart()?,
+            1 | 2 | 7.. => site.servers[index].restart()?,
             3 => site.servers[index].signal(Signal::CONT)?,
             _ => {}
         }

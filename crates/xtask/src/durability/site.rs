@@ -1,4 +1,4 @@
-//! Nine servers with an address each, in a network namespace where nftables can part them.
+//! Servers with an address each, in a network namespace where nftables can part them.
 
 use std::process::Command;
 
@@ -15,7 +15,7 @@ pub struct Site {
 }
 
 /// A server dials from this address and announces it. Clients dial from 127.0.0.1, which is never cut.
-fn host(index: usize) -> String {
+pub fn host(index: usize) -> String {
     format!("127.0.1.{}", index + 1)
 }
 
@@ -24,23 +24,35 @@ fn nft(script: &str) -> Result<()> {
 }
 
 impl Site {
-    /// Three shards with two replicas each, made by `redis-cli --cluster create`.
-    pub fn form(program: &Program, options: &str) -> Result<Site> {
+    /// Servers that know nothing of each other. `options` is asked once for each.
+    pub fn start(
+        program: &Program,
+        count: usize,
+        options: impl Fn() -> Result<String>,
+    ) -> Result<Site> {
         nft(
             "add table ip faults; add chain ip faults cuts { type filter hook input priority 0; }",
         )?;
         let start = |index| {
-            let (host, bus_port) = (host(index), free_port()?);
+            let (host, options) = (host(index), options()?);
             let options = format!(
                 "--bind 127.0.0.1 {host} --bind-source-addr {host} --cluster-announce-ip {host} \
-                 --replica-announce-ip {host} --protected-mode no --cluster-enabled yes \
-                 --cluster-port {bus_port} --cluster-allow-replica-migration no \
-                 --repl-diskless-sync-delay 0 {options}"
+                 --replica-announce-ip {host} --protected-mode no --repl-diskless-sync-delay 0 {options}"
             );
             let options = Vec::from_iter(options.split_whitespace());
             Server::start_in(tempfile::tempdir()?, program, &options)
         };
-        let site = Site { servers: (0..SERVERS).map(start).collect::<Result<_>>()? };
+        Ok(Site { servers: (0..count).map(start).collect::<Result<_>>()? })
+    }
+
+    /// Three shards with two replicas each, made by `redis-cli --cluster create`.
+    pub fn form(program: &Program, options: &str) -> Result<Site> {
+        let site = Site::start(program, SERVERS, || {
+            Ok(format!(
+                "--cluster-enabled yes --cluster-port {} --cluster-allow-replica-migration no {options}",
+                free_port()?
+            ))
+        })?;
         let mut create = Command::new(installed("redis-cli")?);
         create.args(["--cluster", "create"]).args(site.addresses());
         output(create.args(["--cluster-replicas", "2", "--cluster-yes"]))?;
@@ -56,6 +68,15 @@ impl Site {
             }
         }
         Ok(site)
+    }
+
+    /// Whether every server has all that it acknowledged, and is on its shard's roster.
+    pub fn is_whole(&self) -> bool {
+        self.servers.iter().all(|server| {
+            server
+                .info("durability_state")
+                .is_ok_and(|state| matches!(&*state, "serving" | "member"))
+        })
     }
 
     pub fn addresses(&self) -> Vec<String> {

@@ -88,9 +88,13 @@ impl Server {
         Ok(())
     }
 
+    pub fn kill(&mut self) -> Result<()> {
+        Ok(self.child.0.kill().and_then(|()| self.child.0.wait()).map(drop)?)
+    }
+
     /// Kills it if it runs, and starts it again on its port and in its folder.
     pub fn restart(&mut self) -> Result<()> {
-        self.child.0.kill().and_then(|()| self.child.0.wait())?;
+        self.kill()?;
         self.child = Child(self.command.spawn()?);
         self.await_start()
     }
