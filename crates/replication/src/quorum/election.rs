@@ -152,6 +152,7 @@ impl Quorum {
         let is_held_back = self.objects()
             || is_alone && (self.now < self.ready_at + FOUNDING_MS || self.is_contested());
         let lacks_writes = self.lacks_committed_writes();
+        let is_flawed = self.is_flawed();
         let keeps_own = is_alone || self.objects();
         let (Role::Electing(election), Some(roster), Some(own)) =
             (&mut self.role, &self.stored.roster, own)
@@ -164,11 +165,14 @@ impl Quorum {
         let promises = &election.promises;
         let witness = |id| {
             let held = self.stored.evidence.held_by(id);
-            promises.get(&id).filter(|holding| holding.is_witness && holding.claim >= held)
+            promises
+                .get(&id)
+                .filter(|holding| holding.is_witness && (holding.claim >= held || is_flawed))
         };
         let have_all_answered = roster.seats().all(|seat| promises.contains_key(&seat.id));
         let is_covered = roster.is_covered(|id| witness(id).is_some());
         let is_checked = have_all_answered
+            || is_flawed
             || self.now - election.began_at >= SECOND_OPINION_MS
             || roster.is_covered(|id| witness(id).is_some_and(|holding| !holding.is_unchecked));
         let is_won = (is_covered && is_checked || is_alone) && !is_held_back;

@@ -56,6 +56,7 @@ impl Quorum {
         let claim = claim.filter(|claim| self.is_of_own_group(claim.term));
         self.claim = claim.unwrap_or_default();
         self.held = self.claim;
+        self.needed_since = None;
         if claim.is_none() || self.claim < self.stored.evidence.held_by(self.id()) {
             self.become_amnesiac();
         }
@@ -176,7 +177,7 @@ impl Quorum {
     }
 
     /// These checks would hide a rule that a test has switched off.
-    fn is_flawed(&self) -> bool {
+    pub(super) fn is_flawed(&self) -> bool {
         use Flaw::*;
         [
             AnswersAlone,

@@ -96,6 +96,7 @@ impl Quorum {
         }
         self.yield_to(term);
         self.adopt(roster);
+        self.needed_since = None;
         if !self.situation.is_nominated {
             self.role = Role::Following(Some(Leader { start }));
             self.advance_claim();
@@ -119,6 +120,9 @@ impl Quorum {
     }
 
     fn prepare(&mut self, term: Term) -> Answer {
+        if self.situation.position.is_none() {
+            self.needed_since.get_or_insert(self.now);
+        }
         let is_taken = self.is_leased_to_another_than(term.holder) || self.committed().is_some();
         match (self.holding(), self.stored.roster.clone()) {
             (Some(holding), Some(roster)) if term >= self.stored.promised && !is_taken => {
@@ -127,6 +131,11 @@ impl Quorum {
             }
             _ => Answer::Refusal { promised: self.stored.promised },
         }
+    }
+
+    /// Whether an election has been waiting for this member to have data again.
+    pub fn is_needed(&self) -> bool {
+        self.needed_since.is_some_and(|since| self.now - since > 2 * LEASE_MS)
     }
 
     pub(super) fn yield_to(&mut self, term: Term) {

@@ -166,6 +166,8 @@ pub struct Quorum {
     recovered_at: Option<Claim>,
     /// Whom this member has granted a lease, and until when. After a start that is unknown.
     lease: (Option<MemberId>, Millis),
+    /// Since when a candidate has asked this member for a promise that it has no data to give, with no leader heard.
+    needed_since: Option<Millis>,
     /// Since when others can ask this server for the stream.
     ready_at: Millis,
     /// If this run founded the group: the term in which it was last dissolved, if ever.
@@ -202,6 +204,7 @@ impl Quorum {
             held: Claim::default(),
             recovered_at: None,
             lease: (None, 0),
+            needed_since: None,
             ready_at: now,
             founded_after: None,
             ignores_other_groups: false,

@@ -311,15 +311,18 @@ impl Node {
         cx.now() + next.saturating_sub(now) as i64
     }
 
-    /// A member with no data can promise nothing, so when its full sync fails it goes back to what its files hold.
+    /// A member with no data can promise nothing, so when its full sync fails or holds up an election, it goes back to what its files hold.
     fn reload_discarded(&mut self, cx: &mut Context, now: Millis) {
         self.durability.awaits_load &= self.persistence.is_loading();
         if self.persistence.data_is_discarded
             && self.durability.quorum.roster().is_some()
-            && self.replication.link_state() != Some(LinkState::Syncing)
+            && (self.replication.link_state() != Some(LinkState::Syncing)
+                || self.durability.quorum.is_needed())
             && self.durability.reload_failed_at.is_none_or(|at| now - at >= RELOAD_RETRY_MS)
         {
-            info!("The full sync has failed, so the data that was dropped for it is loaded again");
+            info!(
+                "The full sync has not finished, so the data that was dropped for it is loaded again"
+            );
             self.drop_link(cx);
             if let Err(error) = self.begin_loading(cx) {
                 warn!(

@@ -11,7 +11,14 @@ use crate::support::{Server, eventually};
 pub const DURABLE: &str = "--durability replicated --appendonly yes";
 
 pub fn follow(replica: &Server, primary: &Server) {
-    let _: String = replica.client().ask(&format!("REPLICAOF 127.0.0.1 {}", primary.port.number));
+    set_role(replica, &format!("REPLICAOF 127.0.0.1 {}", primary.port.number));
+}
+
+/// A server refuses while it loads.
+pub fn set_role(server: &Server, command: &str) {
+    eventually(&format!("it took {command}"), || {
+        server.client().try_ask::<String>(command).is_ok()
+    });
 }
 
 pub fn await_roster(primary: &Server, size: usize) {

@@ -3,7 +3,7 @@
 use libc::{SIGCONT, SIGSTOP};
 
 use crate::durability::{
-    DURABLE, assert_serves, await_refusal, await_roster, fill, follow, group, keys,
+    DURABLE, assert_serves, await_refusal, await_roster, fill, follow, group, keys, set_role,
 };
 use crate::support::{Port, Server, eventually};
 
@@ -13,7 +13,7 @@ fn await_link(replica: &Server) {
 
 #[test]
 fn a_forced_hand_over_to_a_stale_replica_loses_nothing() {
-    let [primary, stale, current] = group(DURABLE);
+    let [primary, stale, current] = group(&format!("{DURABLE} --rdbcompression no"));
     stale.signal(SIGSTOP);
     fill(&primary, "key", 300);
     current.signal(SIGSTOP);
@@ -166,10 +166,19 @@ fn a_member_that_dropped_its_data_for_a_sync_that_failed_votes_with_what_its_aof
 }
 
 #[test]
+fn a_member_gives_up_a_sync_from_a_hung_primary_when_an_election_needs_its_vote() {
+    let [primary, tight, current] = discarding(&format!("{DURABLE} --repl-timeout 6000"));
+    primary.signal(SIGSTOP);
+    current.client().run("REPLICAOF NO ONE");
+    follow(&tight, &current);
+    assert_serves(&current, 100);
+}
+
+#[test]
 fn a_member_that_dropped_its_only_copy_claims_nothing() {
     let [mut primary, tight, current] = discarding("--durability replicated");
     primary.kill();
-    tight.client().run("REPLICAOF NO ONE");
+    set_role(&tight, "REPLICAOF NO ONE");
     follow(&current, &tight);
     await_refusal(&tight, &["electing"]);
     tight.client().run("CONFIG SET maxmemory 0");

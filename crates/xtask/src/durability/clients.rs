@@ -53,14 +53,14 @@ impl Roamer<'_> {
         let entry = || fastrand::choice(&self.target.entries).cloned();
         let address = self.routes[key].take().or_else(entry).context("no address to start from")?;
         let (clock, name) = (self.clock, format!("register:{key}"));
+        // A replica outside a cluster would answer GET, and is outside the promise.
+        let read = if self.target.is_cluster { "GET" } else { "GETEX" };
         let Ok(client) = self.connection(&address) else { return Ok(false) };
         let called = clock.fetch_add(1, SeqCst);
         let mut request = Request { key, written: writes.then_some(called), called, reply: None };
         let reply = match request.written {
             Some(value) => client.call(&["SET", &name, &value.to_string(), "GET"]),
-            None if self.target.is_cluster => client.call(&["GET", &name]),
-            // A replica would answer GET, and is outside the promise.
-            None => client.call(&["GETEX", &name]),
+            None => client.call(&[read, &name]),
         };
         let before = match reply {
             Ok(Reply::Null(_)) => None,

@@ -50,11 +50,18 @@ fn let_clients_run(seconds: u64) {
 
 fn follow(site: &Site, replica: usize, primary: usize) -> Result<()> {
     let command = format!("REPLICAOF {} {}", host(primary), site.servers[primary].port);
-    ask(&site.servers[replica], &command).map(drop)
+    set_role(site, replica, &command)
 }
 
 fn promote(site: &Site, index: usize) -> Result<()> {
-    ask(&site.servers[index], "REPLICAOF NO ONE").map(drop)
+    set_role(site, index, "REPLICAOF NO ONE")
+}
+
+/// A server refuses while it loads.
+fn set_role(site: &Site, index: usize, command: &str) -> Result<()> {
+    wait_until(&format!("server {index} took {command}"), || {
+        Ok(ask(&site.servers[index], command).is_ok())
+    })
 }
 
 fn await_serving(site: &Site, primary: usize) -> Result<()> {
