@@ -101,12 +101,14 @@ fn force_hand_over(site: &mut Site) -> Result<()> {
     current.signal(Signal::STOP)?;
     ask(primary, &format!("FAILOVER TO {} {} FORCE TIMEOUT 50", host(1), stale.port))?;
     wait_until("the hand-over had begun", || Ok(primary.info("role")? == "slave"))?;
+    // The new primary must fetch from the old one, and not by luck from the other replica.
     stale.signal(Signal::CONT)?;
-    current.signal(Signal::CONT)?;
     wait_until("the hand-over had ended", || {
         Ok(primary.info("master_failover_state")? == "no-failover")
     })?;
-    gather(site, 1)
+    let served = await_serving(site, 1);
+    current.signal(Signal::CONT)?;
+    served.and(gather(site, 1))
 }
 
 /// Lets 1 and 2 try to go on by themselves, and then brings back 0, which has every write.
