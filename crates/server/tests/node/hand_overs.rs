@@ -1,5 +1,7 @@
 //! With `durability replicated`, a member gives up its data only for a copy that is shown to be as good.
 
+use std::io::Write;
+
 use libc::{SIGCONT, SIGSTOP};
 
 use crate::durability::{
@@ -73,13 +75,15 @@ fn a_member_makes_no_room_for_the_snapshot_of_a_stranger() {
     source.client().run("SAVE");
     let snapshot = std::fs::read(source.path("dump.rdb")).unwrap();
     replica.client().run(&format!("REPLICAOF 127.0.0.1 {}", stranger.local_addr().unwrap().port()));
-    let (mut link, _) = stranger.accept().unwrap();
+    let (link, _) = stranger.accept().unwrap();
     let opening = format!(
         "+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {} 0\r\n${}\r\n",
         "a".repeat(40),
         snapshot.len()
     );
-    _ = std::io::Write::write_all(&mut link, &[opening.as_bytes(), &snapshot].concat());
+    // The write may never end, since the replica stops reading.
+    let mut sender = link.try_clone().unwrap();
+    std::thread::spawn(move || sender.write_all(&[opening.as_bytes(), &snapshot].concat()));
     eventually("the copy was refused", || replica.log().contains("has not been elected"));
     assert!(!replica.log().contains("Dropping the old data"));
     assert_eq!(keys(&replica), 20);
