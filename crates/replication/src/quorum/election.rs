@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use super::messages::{Answer, Ask, Holding};
 use super::{
-    Address, FOUNDING_MS, Flaw, LEASE_MS, MemberId, Millis, Obstacle, Quorum, Reply, Role, Term,
-    URGENT_MS,
+    Address, Flaw, LEASE_MS, MemberId, Millis, Obstacle, Quorum, Reply, Role, Term, URGENT_MS,
 };
 use crate::HistoryId;
 
@@ -149,8 +148,8 @@ impl Quorum {
         let is_free = !self.is_leased_to_another_than(me);
         let skips_fetch = self.has_flaw(Flaw::LeadsWithoutLatestData);
         let is_alone = !self.is_bound();
-        let is_held_back = self.objects()
-            || is_alone && (self.now < self.ready_at + FOUNDING_MS || self.is_contested());
+        let is_held_back =
+            self.objects() || is_alone && (self.now < self.listens_until || self.is_contested());
         let lacks_writes = self.lacks_committed_writes();
         let is_flawed = self.is_flawed();
         let keeps_own = is_alone || self.objects();

@@ -168,8 +168,8 @@ pub struct Quorum {
     lease: (Option<MemberId>, Millis),
     /// Since when a candidate has asked this member for a promise that it has no data to give, with no leader heard.
     needed_since: Option<Millis>,
-    /// Since when others can ask this server for the stream.
-    ready_at: Millis,
+    /// Until when it leads no group of its own.
+    listens_until: Millis,
     /// If this run founded the group: the term in which it was last dissolved, if ever.
     founded_after: Option<Term>,
     /// A person has said that this primary's data is the shard's.
@@ -205,7 +205,7 @@ impl Quorum {
             recovered_at: None,
             lease: (None, 0),
             needed_since: None,
-            ready_at: now,
+            listens_until: 0,
             founded_after: None,
             ignores_other_groups: false,
             peers: BTreeMap::new(),
@@ -218,7 +218,7 @@ impl Quorum {
 
     /// The server has loaded its data, and answers others from now on.
     pub fn set_ready(&mut self, now: Millis) {
-        self.ready_at = now;
+        self.listens_until = now + FOUNDING_MS;
     }
 
     /// Takes up an earlier run. `claim` is as for [`Self::load`]. `has_outlasted` says that the run acknowledged only
