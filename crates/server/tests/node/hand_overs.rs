@@ -15,7 +15,8 @@ fn await_link(replica: &Server) {
 
 #[test]
 fn a_forced_hand_over_to_a_stale_replica_loses_nothing() {
-    let [primary, stale, current] = group(&format!("{DURABLE} --rdbcompression no"));
+    let [primary, stale, current] =
+        group(&format!("{DURABLE} --rdbcompression no --repl-timeout 6000"));
     stale.signal(SIGSTOP);
     fill(&primary, "key", 300);
     current.signal(SIGSTOP);

@@ -96,7 +96,7 @@ pub struct Letter {
     to: usize,
     /// A connection does not outlast the process that it leads to.
     run: u32,
-    content: Content,
+    content: Box<Content>,
 }
 
 enum Content {
@@ -114,7 +114,7 @@ impl Machine {
 impl World {
     fn post_letter(&mut self, from: usize, to: usize, run: u32, content: Content) {
         let at = self.arrival();
-        self.network.schedule(at, Event::Quorum(Letter { from, to, run, content }));
+        self.network.schedule(at, Event::Quorum(Letter { from, to, run, content: content.into() }));
     }
 
     /// Returns how long it can wait for its next turn.
@@ -231,14 +231,14 @@ impl World {
             return;
         }
         if !is_there {
-            if let Content::Request(_, run) = letter.content {
+            if let Content::Request(_, run) = *letter.content {
                 self.post_letter(to, from, run, Content::Refused(self.machines[to].address()));
             }
             return;
         }
         self.call(to, |_| ());
         let Some(member) = &mut self.machines[to].member else { return };
-        match letter.content {
+        match *letter.content {
             Content::Request(request, run) => {
                 let reply = member.quorum.answer(request);
                 member.store();

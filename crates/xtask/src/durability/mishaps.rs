@@ -31,7 +31,8 @@ const MEMBERS: usize = 3;
 const BALLAST_KEYS: usize = 100;
 
 pub fn history(program: &Program, mishap: Mishap) -> Result<String> {
-    let options = "--appendonly yes --durability replicated --rdbcompression no";
+    let options =
+        "--appendonly yes --durability replicated --rdbcompression no --repl-timeout 6000";
     let mut site = Site::start(program, MEMBERS + 1, || Ok(options.into()))?;
     gather(&site, 0)?;
     let target =
