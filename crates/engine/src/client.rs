@@ -6,6 +6,7 @@ use std::rc::Rc;
 use bitflags::bitflags;
 use redoubt_resp::Reply;
 use redoubt_store::UnixMillis;
+use redoubt_store::allocator::rounded_size;
 
 use crate::acl::User;
 use crate::command::Registered;
@@ -64,6 +65,9 @@ bitflags! {
         const SAW_DATA = 1 << 17;
         /// It replays another server's writes, and that server decides when keys expire.
         const IMPORT_SOURCE = 1 << 18;
+        /// Its transactions apply whole or not at all, and nothing runs after one of its commands has failed.
+        const STRICT = 1 << 19;
+        const HAS_FAILED = 1 << 20;
     }
 }
 
@@ -102,6 +106,13 @@ pub struct Client {
     pub spare_input_bytes: usize,
     /// Output that the host has taken and not yet sent.
     pub output_bytes: usize,
+    /// The whole of the host's buffers for it, with what has been parsed or sent.
+    pub input_buffer_bytes: usize,
+    pub output_buffer_bytes: usize,
+    /// The names that it watches or subscribes to, with the server's index of them.
+    pub(crate) name_bytes: usize,
+    /// Its part of [`Clients::buffer_bytes`].
+    pub(crate) counted_bytes: usize,
     pub created: UnixMillis,
     pub peer: Peer,
     pub name: String,
@@ -125,6 +136,11 @@ impl Client {
         self.wait.is_some()
     }
 
+    /// Whether the server, and not its own command, has made it wait.
+    pub fn is_postponed(&self) -> bool {
+        matches!(self.wait.as_deref(), Some(Wait::Postponed(_)))
+    }
+
     pub fn is_subscribed(&self) -> bool {
         self.subscription_count > 0
     }
@@ -133,6 +149,23 @@ impl Client {
     #[inline]
     pub fn queued_bytes(&self) -> usize {
         self.transaction.as_ref().map_or(0, |transaction| transaction.queued_bytes)
+    }
+
+    /// All that a client can make grow. Unlike [`Client::memory_bytes`], it takes constant time.
+    #[inline]
+    pub fn buffer_bytes(&self) -> usize {
+        self.input_buffer_bytes
+            + self.queued_bytes()
+            + rounded_size(self.reply.bytes.capacity())
+            + self.output_buffer_bytes
+            + self.name_bytes
+            + self.wait.as_ref().map_or(0, |wait| wait.request_bytes())
+    }
+
+    /// What [`Client::name_bytes`] counts for one name.
+    pub(crate) fn bytes_for_name(name: &[u8]) -> usize {
+        const INDEX_BYTES: usize = 256;
+        2 * name.len() + INDEX_BYTES
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -177,6 +210,7 @@ pub struct Clients {
     last_serial: u64,
     pending: Vec<ClientId>,
     resumed: Vec<ClientId>,
+    buffer_bytes: usize,
 }
 
 impl Clients {
@@ -193,7 +227,8 @@ impl Clients {
     }
 
     pub(crate) fn remove(&mut self, id: ClientId) {
-        if self.lend(id).is_some() {
+        if let Some(client) = self.lend(id) {
+            self.buffer_bytes -= client.counted_bytes;
             self.vacant.push(id.index);
         }
     }
@@ -208,6 +243,7 @@ impl Clients {
         if !client.reply.bytes.is_empty() || !client.is_ready() {
             mark_pending(&mut self.pending, &mut client);
         }
+        recount(&mut self.buffer_bytes, &mut client);
         let index = client.id.index;
         self.places[index] = Some(client);
     }
@@ -229,6 +265,22 @@ impl Clients {
             self.places.get_mut(id.index)?.as_deref_mut().filter(|client| client.id == id)?;
         mark_pending(&mut self.pending, client);
         Some(client)
+    }
+
+    /// Changes a client's buffers, and keeps their sum right.
+    #[inline]
+    pub fn change(&mut self, id: ClientId, change: impl FnOnce(&mut Client)) {
+        let place = self.places.get_mut(id.index).and_then(|place| place.as_deref_mut());
+        if let Some(client) = place.filter(|client| client.id == id) {
+            change(client);
+            recount(&mut self.buffer_bytes, client);
+        }
+    }
+
+    /// The sum of all clients' buffers. The entered one counts as it was before.
+    #[inline]
+    pub(crate) fn buffer_bytes(&self) -> usize {
+        self.buffer_bytes
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Client> {
@@ -262,6 +314,12 @@ impl Clients {
     pub(crate) fn need_attention(&self) -> bool {
         !self.pending.is_empty() || !self.resumed.is_empty()
     }
+}
+
+#[inline]
+fn recount(sum_bytes: &mut usize, client: &mut Client) {
+    let bytes = client.buffer_bytes();
+    *sum_bytes = *sum_bytes + bytes - std::mem::replace(&mut client.counted_bytes, bytes);
 }
 
 #[inline]

@@ -21,7 +21,8 @@ use crate::slowlog::Slowlog;
 use crate::tracking::Trackers;
 use crate::waiting::Waiting;
 use crate::{
-    Client, ClientFlags, ClientId, ClientKind, Clients, Db, Effects, Error, Peer, Result, Stats,
+    BadEffect, Client, ClientFlags, ClientId, ClientKind, Clients, Db, Effects, Error, Headroom,
+    Peer, Result, Stats,
 };
 
 /// The server around the engine. Hosted commands downcast it to the server's own type.
@@ -99,8 +100,8 @@ pub struct Status {
     pub payload_checksums_off: bool,
     /// FLUSHALL has run. The host clears this when it has acted on it.
     pub was_emptied: bool,
-    /// A command from the primary or the AOF has failed, and `propagation-error-behavior` says to stop.
-    pub must_stop: bool,
+    /// The entered client had to be obeyed, and could not be. The host takes this after each such request.
+    pub bad_effect: Option<BadEffect>,
 }
 
 impl Status {
@@ -124,6 +125,7 @@ pub struct Context {
     /// Call [`Context::refresh`] after a change.
     pub config: Config,
     pub status: Status,
+    pub headroom: Headroom,
     pub stats: Stats,
     pub effects: Effects,
     pub commands: &'static CommandTable,
@@ -180,6 +182,7 @@ impl Context {
             delays: DelaysByEvent::new(),
             config,
             status: Status::default(),
+            headroom: Headroom::default(),
             stats: Stats::new(commands),
             effects: Effects::default(),
             commands,
@@ -351,12 +354,17 @@ impl Context {
         if self.client.id == id {
             let mut held = Reply {
                 bytes: std::mem::take(&mut self.client.held_pushes),
-                protocol: self.reply.protocol,
+                ..Reply::new(self.reply.protocol)
             };
             write(&mut held);
             self.client.held_pushes = held.bytes;
-        } else if let Some(client) = self.clients.notify(id) {
-            write(&mut client.reply);
+        } else if self
+            .clients
+            .notify(id)
+            .is_some_and(|it| !it.flags.contains(ClientFlags::CLOSE_NOW))
+        {
+            self.clients.change(id, |client| write(&mut client.reply));
+            self.review_receiver(id);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use redoubt_resp::{Request, words};
+use redoubt_resp::{ReplyLimit, Request, words};
 use redoubt_store::slot_of;
 
 use crate::acl::Place;
@@ -11,7 +11,6 @@ use crate::command::{
     ADMIN, BUSY_OK, FAST, Flags, GROWS, Handler, LOADING_OK, MAY_REPLICATE, NO_AUTH, NO_MULTI,
     NOT_QUEUED, PROTECTED, READ, RUNS_SCRIPTS, Registered, STALE_OK, WHEN_SUBSCRIBED, WRITE,
 };
-use crate::config::OnBadEffect;
 use crate::redaction::shown_words;
 use crate::{
     Admission, Args, ClientFlags, ClientKind, Context, Error, Gate, Host, Paused, Prepared, Result,
@@ -33,6 +32,9 @@ const ONE_SHOT: ClientFlags = ClientFlags::REPLIES_OFF
     .union(ClientFlags::ASKING)
     .union(ClientFlags::ASKING_NEXT)
     .union(ClientFlags::CACHING);
+
+const REPLY_TOO_LARGE: Error =
+    Error::fixed("OOM the reply would not fit in this container's memory. Ask for less at once.");
 
 impl Context {
     /// Handles a request of the entered client, which must be ready.
@@ -58,7 +60,7 @@ impl Context {
                 self.enqueue(command, self.flags_of(command, request), request);
             }
             Ok((command, _)) => self.call(host, command, request, prepared),
-            Err(error) => self.reject(prepared.command, error),
+            Err(error) => self.reject(prepared.command, request, error),
         }
         if !self.scripts.is_running() {
             self.effects.end_unit();
@@ -134,6 +136,9 @@ impl Context {
                 return Err(Error::new("Replica can't interact with the keyspace"));
             }
             ClientKind::Replica | ClientKind::Normal => {}
+        }
+        if self.client.flags.contains(ClientFlags::HAS_FAILED) {
+            return Err(Error::new("An earlier command of this strict import failed"));
         }
         if !self.client.flags.contains(ClientFlags::AUTHENTICATED)
             && !command.has(NO_AUTH)
@@ -229,7 +234,7 @@ impl Context {
             Some(Paused::Everything) => true,
             Some(Paused::Writes) => flags & (WRITE | MAY_REPLICATE) != 0,
             None => false,
-        };
+        } || self.lacks_headroom(flags);
         Ok(if waits && self.client.kind != ClientKind::Replica {
             Admission::Later
         } else {
@@ -314,7 +319,13 @@ impl Context {
     }
 
     #[cold]
-    fn reject(&mut self, command: Option<&'static Registered>, mut error: Error) {
+    pub(crate) fn reject(
+        &mut self,
+        command: Option<&'static Registered>,
+        request: Request,
+        mut error: Error,
+    ) {
+        self.note_bad_effect(command, request, &error);
         if let Some(command) = command {
             self.stats.commands[command.stats_id].rejected += 1;
         }
@@ -336,21 +347,6 @@ impl Context {
     /// Replies with an error, and counts it.
     #[cold]
     pub fn reply_error(&mut self, error: &Error) {
-        if self.client.must_be_obeyed() {
-            self.stats.unexpected_errors += 1;
-            self.status.must_stop |=
-                match (self.config.propagation_error_behavior, self.client.kind) {
-                    (OnBadEffect::Ignore, _) => false,
-                    (_, ClientKind::Primary) => self.config.replica_read_only,
-                    (policy, _) => policy == OnBadEffect::Stop,
-                };
-            let name =
-                self.client.last_command.map_or("an unknown command", |command| &command.full_name);
-            tracing::warn!(
-                "== CRITICAL == Could not apply {name} from the primary or the AOF: {:?}",
-                error.text()
-            );
-        }
         if self.config.replica_close_on_write && error.code() == "READONLY" {
             self.client.flags |= ClientFlags::CLOSE_AFTER_REPLY;
         }
@@ -370,7 +366,10 @@ impl Context {
         let (reply_start, started) = (self.reply.bytes.len(), self.nanos);
         let args = Args::new(request, command.name_words, prepared.first_key, self.db.slotted);
         self.outcome = Outcome::Unchanged;
-        let result = match command.declared.handler {
+        if self.guarded && command.flags & (READ | WRITE | RUNS_SCRIPTS) == READ {
+            self.reply.limit = self.read_limit();
+        }
+        let mut result = match command.declared.handler {
             Handler::Plain(handler) => handler(self, args),
             Handler::Hosted(handler) => handler(host, self, args),
         };
@@ -381,7 +380,16 @@ impl Context {
         if std::mem::replace(&mut self.outcome, Outcome::Unchanged) == Outcome::Changed {
             self.effects.push(self.db.selected, self.slot, request.iter());
         }
+        if std::mem::take(&mut self.reply.limit) == ReplyLimit::Passed {
+            self.reply.bytes.truncate(reply_start);
+            self.reply.bytes.shrink_to_fit();
+            if self.may_read_later() {
+                return self.postpone(request);
+            }
+            result = Err(REPLY_TOO_LARGE);
+        }
         if let Err(error) = result {
+            self.note_bad_effect(Some(command), request, &error);
             self.reply.bytes.truncate(reply_start);
             self.reply_error(&error);
             self.stats.commands[command.stats_id].failed += 1;

@@ -99,6 +99,11 @@ impl Effects {
         self.unit_start = self.stored.len();
     }
 
+    /// Forgets the effects of the command that has not ended.
+    pub(crate) fn discard_unit(&mut self) {
+        self.stored.truncate(self.unit_start);
+    }
+
     fn wrap_unit(&mut self) {
         let unit = &self.stored[self.unit_start..];
         let slot = unit.iter().find_map(|effect| effect.slot);

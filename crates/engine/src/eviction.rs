@@ -26,9 +26,10 @@ pub(crate) struct Eviction {
 
 impl Context {
     fn excess_bytes(&self) -> usize {
-        let counted = allocator::used_bytes()
-            .saturating_sub(self.status.uncounted_bytes + self.effects.byte_len());
-        if self.config.maxmemory == 0 { 0 } else { counted.saturating_sub(self.config.maxmemory) }
+        match allocator::used_bytes().checked_sub(self.config.maxmemory) {
+            Some(over) if self.config.maxmemory > 0 => over.saturating_sub(self.uncounted_bytes()),
+            _ => 0,
+        }
     }
 
     /// Evicts for a moment if memory is over the limit. Returns false if it is and nothing can go.

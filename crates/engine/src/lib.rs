@@ -5,6 +5,7 @@
 
 pub mod acl;
 mod args;
+mod bad_effect;
 mod changes;
 mod client;
 pub mod command;
@@ -19,6 +20,7 @@ mod eviction;
 mod expiry;
 mod extended;
 pub mod glob;
+mod headroom;
 mod key_index;
 mod latency;
 mod pause;
@@ -29,16 +31,19 @@ mod script;
 mod slowlog;
 mod stats;
 mod tracking;
+mod undo;
 mod usage;
 mod waiting;
 
 pub use args::{Args, Count, FromArg, Keyword, Timeout};
+pub use bad_effect::BadEffect;
 pub use changes::Event;
 pub use client::{Client, ClientFlags, ClientId, ClientKind, Clients, Peer};
 pub use context::{Admission, Context, Gate, Host, Role, Routing, Status};
 pub use db::Db;
 pub use effects::{Audience, Effect, Effects};
 pub use error::{Error, Result};
+pub use headroom::Headroom;
 pub use pause::{PauseReason, Paused};
 pub use prefetch::{BATCH_LEN, Prepared};
 pub use pubsub::ChannelKind;

@@ -45,10 +45,13 @@ impl Context {
         self.pauses.0.values().map(|(what, _)| *what).max()
     }
 
-    /// CLIENT PAUSE stops a replica from applying its stream. Call this before each request of the
-    /// entered primary: it may make that wait.
+    /// CLIENT PAUSE stops a replica from applying its stream, and so does a lack of memory. Call this
+    /// before each request of the entered primary: it may make that wait.
     pub fn hold_primary_if_paused(&mut self) {
-        if self.pauses.0.contains_key(&PauseReason::Client) && self.client.is_ready() {
+        self.watch_headroom();
+        let is_held = self.pauses.0.contains_key(&PauseReason::Client)
+            || self.headroom.writes_wait_since.is_some();
+        if is_held && self.client.is_ready() {
             self.postpone(Request::new(&[], &[]));
         }
     }

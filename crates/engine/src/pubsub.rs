@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use redoubt_resp::Reply;
 use redoubt_store::slot_of;
 
-use crate::{ClientId, Context, glob};
+use crate::{Client, ClientId, Context, glob};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ChannelKind {
@@ -69,6 +69,7 @@ impl Context {
     pub(crate) fn subscribe(&mut self, kind: ChannelKind, channel: &[u8]) {
         if self.client.subscriptions[kind as usize].insert(channel.to_vec()) {
             self.client.subscription_count += 1;
+            self.client.name_bytes += Client::bytes_for_name(channel);
             self.subscribers[kind as usize]
                 .entry(channel.to_vec())
                 .or_default()
@@ -83,6 +84,7 @@ impl Context {
             && let Some(ids) = subscribers.get_mut(channel)
         {
             self.client.subscription_count -= 1;
+            self.client.name_bytes -= Client::bytes_for_name(channel);
             ids.remove(&self.client.id);
             if ids.is_empty() {
                 subscribers.remove(channel);

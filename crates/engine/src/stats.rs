@@ -34,6 +34,7 @@ pub struct Stats {
     pub errors_by_code: BTreeMap<String, u64>,
     /// Commands from a primary or an AOF that failed.
     pub unexpected_errors: u64,
+    pub clients_dropped_for_memory: u64,
 }
 
 impl Stats {

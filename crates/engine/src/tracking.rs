@@ -7,12 +7,16 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound::{Included, Unbounded};
 
 use redoubt_resp::{Reply, Request};
+use redoubt_store::allocator;
 
 use crate::command::Registered;
+use crate::config::Config;
 use crate::{ClientFlags, ClientId, Context};
 
 const CHANNEL: &str = "__redis__:invalidate";
 const FORGOTTEN_PER_TICK: usize = 256;
+/// A key's place in the tree, and its list of readers.
+const KEY_OVERHEAD_BYTES: usize = 160;
 
 /// Which of a client's reads count.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -50,6 +54,9 @@ pub struct Trackers {
     /// Ordered, so that the table can be trimmed in slices. A client that has gone stays until then.
     readers: BTreeMap<Vec<u8>, Vec<ClientId>>,
     reader_count: usize,
+    key_bytes: usize,
+    /// Keys that have come since the last tick. Trimming must keep up with them.
+    new_key_count: usize,
     prefixes: BTreeMap<Vec<u8>, Prefix>,
     /// How many prefixes there are of each length.
     prefix_lens: HashMap<usize, usize>,
@@ -66,6 +73,13 @@ impl Trackers {
 
     pub(crate) fn has_news(&self) -> bool {
         !self.changed_prefixes.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn table_bytes(&self) -> usize {
+        self.key_bytes
+            + self.readers.len() * KEY_OVERHEAD_BYTES
+            + self.reader_count * size_of::<ClientId>()
     }
 
     pub fn client_count(&self) -> usize {
@@ -129,7 +143,11 @@ impl Context {
         }
         let (id, trackers) = (self.client.id, &mut self.trackers);
         command.for_each_key(request, |key, _| {
-            let readers = trackers.readers.entry(key.to_vec()).or_default();
+            let readers = trackers.readers.entry(key.to_vec()).or_insert_with(|| {
+                trackers.key_bytes += key.len();
+                trackers.new_key_count += 1;
+                Vec::new()
+            });
             if let Err(place) = readers.binary_search(&id) {
                 readers.insert(place, id);
                 trackers.reader_count += 1;
@@ -152,7 +170,8 @@ impl Context {
     }
 
     fn tell_readers(&mut self, key: &[u8], writer: Option<ClientId>) {
-        let readers = self.trackers.readers.remove(key).unwrap_or_default();
+        let Some(readers) = self.trackers.readers.remove(key) else { return };
+        self.trackers.key_bytes -= key.len();
         self.trackers.reader_count -= readers.len();
         for id in readers {
             let tracking = self.client_mut(id).and_then(|client| client.tracking.as_ref());
@@ -173,7 +192,7 @@ impl Context {
             self.send_invalidation(id, None);
         }
         let readers = std::mem::take(&mut self.trackers.readers);
-        self.trackers.reader_count = 0;
+        (self.trackers.reader_count, self.trackers.key_bytes) = (0, 0);
         self.free_later(readers);
     }
 
@@ -194,9 +213,10 @@ impl Context {
                 }
             }
         }
-        let limit = self.config.tracking_table_max_keys;
-        let excess = if limit == 0 { 0 } else { self.trackers.readers.len().saturating_sub(limit) };
-        for _ in 0..excess.min(FORGOTTEN_PER_TICK) {
+        for _ in 0..FORGOTTEN_PER_TICK + std::mem::take(&mut self.trackers.new_key_count) {
+            if !self.is_tracking_too_much() {
+                return false;
+            }
             let Trackers { readers, trim_cursor, .. } = &mut self.trackers;
             let ahead = readers.range::<[u8], _>((Included(&trim_cursor[..]), Unbounded));
             let Some((key, _)) = ahead.chain(readers.iter()).next() else { break };
@@ -204,7 +224,16 @@ impl Context {
             self.tell_readers(&key, None);
             self.trackers.trim_cursor = key;
         }
-        excess > FORGOTTEN_PER_TICK
+        self.is_tracking_too_much()
+    }
+
+    fn is_tracking_too_much(&self) -> bool {
+        let Config { tracking_table_max_keys: max_keys, maxmemory, .. } = self.config;
+        let bytes = self.trackers.table_bytes();
+        (max_keys > 0 && self.trackers.readers.len() > max_keys)
+            || (maxmemory > 0
+                && bytes > self.allowance_bytes() / 2
+                && allocator::used_bytes() > maxmemory)
     }
 
     fn send_invalidation(&mut self, id: ClientId, keys: Option<&[&[u8]]>) {

@@ -29,6 +29,17 @@ pub(crate) enum Wait {
     Host,
 }
 
+impl Wait {
+    pub fn request_bytes(&self) -> usize {
+        match self {
+            Wait::Keys(KeyWait { request: Some(request), .. }) | Wait::Postponed(request) => {
+                request.memory_bytes()
+            }
+            Wait::Keys(_) | Wait::Host => 0,
+        }
+    }
+}
+
 pub(crate) struct KeyWait {
     /// Its place in each key's queue.
     ticket: u64,

@@ -176,7 +176,7 @@ impl Client {
         if self.pending.is_empty() {
             return write(&mut self.output);
         }
-        let mut reply = Reply { bytes: Vec::new(), protocol: self.output.protocol };
+        let mut reply = Reply::new(self.output.protocol);
         write(&mut reply);
         self.held_bytes += reply.bytes.len();
         let errand = Errand::shared(Target::Any, Effect::Read);

@@ -6,7 +6,7 @@ mod request;
 mod value;
 pub mod words;
 
-pub use reply::{Deferred, Protocol, Reply};
+pub use reply::{Deferred, Protocol, Reply, ReplyLimit};
 pub use request::{
     Limits, OwnedRequest, Parsed, Parser, ProtocolError, Request, Span, encode_request,
 };

@@ -13,6 +13,18 @@ pub enum Protocol {
 pub struct Reply {
     pub bytes: Vec<u8>,
     pub protocol: Protocol,
+    pub limit: ReplyLimit,
+}
+
+/// How far bulk strings may make a reply grow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ReplyLimit {
+    #[default]
+    None,
+    /// New memory that growing may take at once. The old buffer counts too, since it is copied.
+    Bytes(usize),
+    /// A string was left out, so what has been written since the limit was set must be dropped.
+    Passed,
 }
 
 /// Where a length goes that was not known when its elements began. Finish the innermost first.
@@ -75,6 +87,10 @@ fn copy_in_pieces(bytes: &mut Vec<u8>, text: &[u8]) {
 }
 
 impl Reply {
+    pub fn new(protocol: Protocol) -> Reply {
+        Reply { protocol, ..Reply::default() }
+    }
+
     #[inline]
     pub fn is_resp3(&self) -> bool {
         self.protocol == Protocol::Resp3
@@ -121,7 +137,20 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, text: impl AsRef<[u8]>) {
-        write_bulk(&mut self.bytes, text.as_ref());
+        let text = text.as_ref();
+        if text.len() < self.bytes.capacity() - self.bytes.len() || self.may_grow(text.len()) {
+            write_bulk(&mut self.bytes, text);
+        }
+    }
+
+    #[cold]
+    fn may_grow(&mut self, more_bytes: usize) -> bool {
+        if let ReplyLimit::Bytes(limit) = self.limit
+            && 2 * self.bytes.len() + more_bytes > limit
+        {
+            self.limit = ReplyLimit::Passed;
+        }
+        self.limit != ReplyLimit::Passed
     }
 
     pub fn bulk_integer(&mut self, value: i64) {
@@ -233,7 +262,7 @@ mod tests {
     use super::*;
 
     fn written(protocol: Protocol) -> String {
-        let mut reply = Reply { bytes: Vec::new(), protocol };
+        let mut reply = Reply::new(protocol);
         let start = reply.defer();
         reply.double(1.5);
         reply.null();

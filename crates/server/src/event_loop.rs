@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail};
 use mio::{Events, Poll, Token, Waker};
 use redoubt_engine::{ClientId, ClientKind, Context};
 use redoubt_replication::HistoryId;
@@ -19,6 +19,8 @@ use tracing::{debug, warn};
 use crate::background::Background;
 use crate::busy::Busy;
 use crate::cluster::Member;
+use crate::container::Container;
+use crate::crowd::Crowd;
 use crate::durability::Durability;
 use crate::metrics::Scrapes;
 use crate::net::{
@@ -51,6 +53,8 @@ pub struct Server {
     /// Connections that may have input to read or to run.
     pub scheduled: VecDeque<ClientId>,
     pub busy: Busy,
+    pub crowd: Crowd,
+    container: Container,
     pub io_threads: IoThreads,
     pub poll: Poll,
     pub may_accept: bool,
@@ -79,6 +83,8 @@ impl Server {
             if cx.config.aclfile.is_empty() { users } else { commands::read_acl_file(&cx)? };
         cx.replace_users(users);
         cx.set_time(process::unix_nanos());
+        let container = Container::find();
+        cx.headroom.container_bytes = container.limit_bytes();
         let background = Background::new(Waker::new(poll.registry(), net::WAKER)?)?;
         let cluster = match cx.config.cluster_enabled {
             true => Some(Box::new(Member::open(
@@ -134,6 +140,8 @@ impl Server {
             replies,
             scheduled,
             busy: Busy::default(),
+            crowd: Crowd::default(),
+            container,
             io_threads,
             poll,
             scrapes,
@@ -246,10 +254,9 @@ impl Server {
             self.do_chores();
         }
         self.adopt_primary_link();
-        ensure!(
-            !self.cx.status.must_stop,
-            "Stopping as propagation-error-behavior says, because the data may now differ from its source"
-        );
+        if let Some(reason) = self.node.replication.reason_to_exit(&self.cx) {
+            bail!("Stopping as propagation-error-behavior says: {reason}");
+        }
         // A postponed request may be a script.
         let mut wake_at =
             self.hosting(|cx, host| cx.tick(host)).min(self.last_chores + CHORES_INTERVAL_MS);
@@ -265,12 +272,10 @@ impl Server {
         is_busy |= self.feed_replicas();
         self.send_replies();
         self.node.evict_clients_if_grown(&mut self.cx);
+        wake_at = wake_at.min(self.tend_headroom());
         let (node, cx) = (&mut self.node, &mut self.cx);
         node.drive_shutdown(cx);
         self.scrapes.iter().for_each(|scrapes| scrapes.answer(node, cx));
-        cx.status.uncounted_bytes = node.replication.excess_bytes(cx)
-            + node.persistence.aof.buffered_bytes()
-            + node.cluster.as_ref().map_or(0, |member| member.transfers.buffered_bytes());
         if let Some(garbage) = cx.take_garbage() {
             node.background.free(garbage);
         }
@@ -301,6 +306,7 @@ impl Server {
         node.update_status(cx);
         node.evict_clients(cx);
         if self.chore_rounds.is_multiple_of(10) {
+            self.cx.headroom.container_bytes = self.container.limit_bytes();
             self.review_connections();
         }
     }

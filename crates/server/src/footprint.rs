@@ -1,4 +1,4 @@
-//! Giving memory back to the system after keys have gone.
+//! Giving memory back to the system after keys have gone, and sooner when the process is near its limit.
 
 use redoubt_engine::Context;
 use redoubt_engine::config::Config;
@@ -10,6 +10,15 @@ use crate::process;
 const REVIEW_INTERVAL_MS: i64 = 500;
 /// Less than this is not worth a walk.
 const LEAST_WASTE_BYTES: usize = 4 << 20;
+const LOOK_INTERVAL_MS: i64 = 10;
+/// Each size of buffer can take huge pages of its own, and together they waste about this much.
+const HUGE_PAGE_WASTE_BYTES: usize = 48 << 20;
+
+/// The container's limit or, where there is none, the one that `maxmemory` is usually three quarters of.
+fn limit_bytes(cx: &Context) -> Option<usize> {
+    let usual = (cx.config.maxmemory > 0).then(|| (cx.config.maxmemory / 3).saturating_mul(4));
+    cx.headroom.container_bytes.or(usual)
+}
 
 #[derive(Default)]
 pub struct Footprint {
@@ -21,6 +30,11 @@ pub struct Footprint {
     /// has grown back to this.
     huge_pages_from_bytes: Option<usize>,
     peak_bytes: usize,
+    looked_at: i64,
+    /// The least waste since free pages last went back for want of room.
+    unpurged_waste_bytes: usize,
+    is_near_limit: bool,
+    lacks_room_for_huge_pages: bool,
 }
 
 #[derive(Default)]
@@ -50,10 +64,34 @@ impl Footprint {
     /// Returns the time by which it wants to be called again.
     #[inline]
     pub fn drive(&mut self, cx: &mut Context, background: &Background) -> i64 {
+        if !(0..LOOK_INTERVAL_MS).contains(&(cx.now() - self.looked_at)) {
+            self.look(cx);
+        }
         if !(1..=REVIEW_INTERVAL_MS).contains(&(self.next_at - cx.now())) {
             self.advance(cx, background);
         }
         self.next_at
+    }
+
+    /// The kernel counts pages and not blocks, and the allocator keeps free pages for a second.
+    fn look(&mut self, cx: &mut Context) {
+        self.looked_at = cx.now();
+        let (used, limit) = (allocator::used_bytes(), limit_bytes(cx).unwrap_or(usize::MAX));
+        let is_far = (used + cx.headroom.waste_bytes).max(self.peak_bytes) < limit / 2;
+        let resident = if is_far { used } else { process::anonymous_bytes() };
+        let mut waste = resident.saturating_sub(used);
+        self.is_near_limit = resident > limit / 6 * 5;
+        if self.is_near_limit && waste > self.unpurged_waste_bytes + LEAST_WASTE_BYTES / 2 {
+            allocator::purge();
+            waste = process::anonymous_bytes().saturating_sub(allocator::used_bytes());
+            self.unpurged_waste_bytes = waste;
+        }
+        self.unpurged_waste_bytes = self.unpurged_waste_bytes.min(waste);
+        cx.headroom.waste_bytes = waste;
+        let lacks_room = resident + HUGE_PAGE_WASTE_BYTES > limit;
+        if std::mem::replace(&mut self.lacks_room_for_huge_pages, lacks_room) != lacks_room {
+            self.apply_page_size(&cx.config);
+        }
     }
 
     fn advance(&mut self, cx: &mut Context, background: &Background) {
@@ -67,7 +105,8 @@ impl Footprint {
         let used = allocator::used_bytes();
         let waste = process::anonymous_bytes().saturating_sub(used);
         self.lasting_waste_bytes = self.lasting_waste_bytes.min(waste);
-        let is_wasteful = waste - self.lasting_waste_bytes > LEAST_WASTE_BYTES.max(used / 3);
+        let bearable_bytes = LEAST_WASTE_BYTES.max(used / if self.is_near_limit { 12 } else { 3 });
+        let is_wasteful = waste - self.lasting_waste_bytes > bearable_bytes;
         self.choose_page_size(used, &cx.config);
         self.stage = match self.stage {
             Stage::Watching if is_wasteful => Stage::Purged,
@@ -98,6 +137,7 @@ impl Footprint {
     }
 
     pub fn apply_page_size(&self, config: &Config) {
-        process::allow_huge_pages(!config.disable_thp && self.huge_pages_from_bytes.is_none());
+        let are_wanted = self.huge_pages_from_bytes.is_none() && !self.lacks_room_for_huge_pages;
+        process::allow_huge_pages(are_wanted && !config.disable_thp);
     }
 }

@@ -98,6 +98,8 @@ impl Server {
     /// Returns whether the connection stays open.
     #[inline]
     fn send(&mut self, id: ClientId, mut needed: Hold, passed: Hold) -> io::Result<bool> {
+        let is_short_of_room =
+            self.cx.config.maxmemory > 0 && self.cx.client_bytes() > self.cx.allowance_bytes() / 2;
         let (Some(connection), Some(client)) =
             (self.connections.get(id), self.cx.clients.get_mut(id))
         else {
@@ -109,7 +111,11 @@ impl Server {
         // Under a memory limit, a buffer that a burst of notices has grown would cost keys.
         let is_notified =
             self.cx.config.maxmemory > 0 && (client.tracking.is_some() || client.is_subscribed());
-        let kept_bytes = if is_notified { KEPT_FOR_NOTICES_BYTES } else { KEPT_CAPACITY_BYTES };
+        let kept_bytes = if is_notified || is_short_of_room {
+            KEPT_FOR_NOTICES_BYTES
+        } else {
+            KEPT_CAPACITY_BYTES
+        };
         if needed.majority > 0 && !takes_hold(client, self.cx.config.notify_keyspace_events, needed)
         {
             needed.majority = 0;
@@ -129,16 +135,23 @@ impl Server {
         };
         self.node.traffic.writes += 1;
         self.node.traffic.output_bytes += written as u64;
-        client.output_bytes = output.len();
+        connection.moved_bytes += written as u64;
+        let is_closing = client.flags.contains(ClientFlags::CLOSE_AFTER_REPLY);
+        if written > 0 && !output.is_empty() && !output.is_held(passed) {
+            client.last_active = self.cx.db.now;
+        }
+        self.cx.clients.change(id, |client| {
+            (client.output_bytes, client.output_buffer_bytes) =
+                (output.len(), output.memory_bytes());
+        });
         if output.is_empty() {
-            return Ok(!client.flags.contains(ClientFlags::CLOSE_AFTER_REPLY));
+            return Ok(!is_closing);
         }
         self.node.client_eviction.has_grown = true;
         if output.is_held(passed) {
             self.replies.held.insert(id);
         } else if written > 0 {
             // The socket signals only after a write has found it full.
-            client.last_active = self.cx.db.now;
             self.cx.clients.notify(id);
         }
         Ok(self.is_within_output_limit(id))
@@ -162,15 +175,15 @@ impl Server {
             self.connections.iter_mut().map(|connection| connection.client).collect();
         let (now, timeout_ms) = (self.cx.now(), i64::from(self.cx.config.timeout) * 1000);
         for id in clients {
-            let Some(client) = self.cx.clients.get_mut(id) else { continue };
+            let Some(client) = self.cx.clients.get(id) else { continue };
             let idle_ms = now - client.last_active;
-            if idle_ms > IDLE_MS && !self.node.halted.buffer_shrinking {
-                client.reply.bytes.shrink_to_fit();
-            }
             let may_idle = client.kind != ClientKind::Normal
                 || client.is_waiting()
                 || client.is_subscribed()
                 || client.flags.contains(ClientFlags::MONITOR);
+            if idle_ms > IDLE_MS && !self.node.halted.buffer_shrinking {
+                self.cx.clients.change(id, |client| client.reply.bytes.shrink_to_fit());
+            }
             if (timeout_ms > 0 && idle_ms > timeout_ms && !may_idle)
                 || !self.is_within_output_limit(id)
             {

@@ -80,8 +80,13 @@ impl Server {
     /// Returns whether the connection has input to run.
     #[inline]
     fn read(&mut self, client: ClientId) -> bool {
+        let is_unread = self.cx.headroom.is_anyone_waiting() && self.leaves_unread(client);
         let Some(connection) = self.connections.get(client) else { return false };
         connection.scheduled = false;
+        if is_unread {
+            // Whole requests may be there already.
+            return true;
+        }
         let outcome = if let Some(link) = self.node.replication.link_of(client) {
             link.read(connection, &mut self.pool, &mut self.node.traffic, self.cx.now())
         } else if connection.readable {
@@ -99,6 +104,7 @@ impl Server {
             Ok((0, _)) => true,
             Ok((count, may_have_more)) => {
                 self.node.traffic.input_bytes += count as u64;
+                connection.moved_bytes += count as u64;
                 connection.readable = may_have_more || connection.hung_up;
                 false
             }
@@ -109,6 +115,7 @@ impl Server {
         };
         connection.input.release(&mut self.pool);
         let (input_bytes, spare_bytes) = (connection.input.len(), connection.input.spare_bytes());
+        let buffer_bytes = connection.input.memory_bytes();
         if has_ended {
             connection.readable = false;
             self.finish_input(client);
@@ -117,10 +124,12 @@ impl Server {
         if connection.readable {
             self.schedule(client);
         }
-        if input_bytes > LARGE_INPUT_BYTES
-            && let Some(state) = self.cx.clients.get_mut(client)
-        {
-            (state.input_bytes, state.spare_input_bytes) = (input_bytes, spare_bytes);
+        if input_bytes > LARGE_INPUT_BYTES {
+            self.cx.clients.change(client, |state| {
+                (state.input_bytes, state.spare_input_bytes) = (input_bytes, spare_bytes);
+                state.input_buffer_bytes = buffer_bytes;
+            });
+            self.cx.watch_headroom();
             self.node.evict_clients(&mut self.cx);
         }
         input_bytes > 0
@@ -233,6 +242,9 @@ impl Server {
             state.input_bytes = unparsed_bytes;
             state.spare_input_bytes = if unparsed_bytes > 0 { input.spare_bytes() } else { 0 };
         }
+        if unparsed_bytes > 0 {
+            self.cx.clients.change(client, |state| state.input_buffer_bytes = input.memory_bytes());
+        }
         Stop::NeedsInput
     }
 
@@ -286,6 +298,10 @@ impl Server {
                 });
                 input.parsed = input.start;
                 input.release(&mut self.pool);
+                let buffer_bytes = input.memory_bytes();
+                self.cx
+                    .clients
+                    .change(last.client, |state| state.input_buffer_bytes = buffer_bytes);
             }
             self.connections.insert(connection);
         }
@@ -346,15 +362,21 @@ impl Server {
                     &queued.prepared,
                 );
                 if cx.client.kind == ClientKind::Primary {
-                    node.replication.applied(cx, &input.bytes()[input.start..queued.end]);
+                    match cx.status.bad_effect.take() {
+                        None => {
+                            node.replication.applied(cx, &input.bytes()[input.start..queued.end])
+                        }
+                        Some(bad_effect) => node.stop_following(cx, bad_effect),
+                    }
                 }
                 input.start = queued.end;
                 if cx.reply.bytes.len() > LARGE_REPLY_BYTES {
                     crate::replies::check_hard_limit(node, cx, connection.output.len());
                 }
             }
-            cx.leave();
             input.release(pool);
+            cx.client.input_buffer_bytes = input.memory_bytes();
+            cx.leave();
         }
         batch.requests.clear();
     }

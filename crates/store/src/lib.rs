@@ -12,7 +12,7 @@ mod value;
 pub use compaction::Compaction;
 pub use keyspace::{
     Batch, CURSOR_SLOT_SHIFT, Database, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Previous,
-    Record, SnapshotId, SnapshotScope, SnapshotStep,
+    Record, SnapshotId, SnapshotMemory, SnapshotScope, SnapshotStep,
 };
 pub use slot::{SLOT_COUNT, slot_of};
 pub use value::{Value, ValueRef};

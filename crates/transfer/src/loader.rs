@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow, bail};
 use redoubt_client::Connection;
 use redoubt_formats::rdb::{self, Item};
 use redoubt_formats::rebuild::{self, Written};
+use redoubt_resp::number::parse_integer;
 use redoubt_resp::{ReplyScanner, Value, encode_request};
 use redoubt_store::collections::Packing;
 use redoubt_store::{Record, slot_of};
@@ -21,6 +22,8 @@ const BATCH_BYTES: std::ops::RangeInclusive<usize> = 4 << 10..=128 << 10;
 struct Pipeline {
     connection: Connection,
     database: usize,
+    /// It runs nothing after a command that fails. An earlier release cannot promise that.
+    is_strict: bool,
     /// Requests, and how many: those being gathered, and those whose replies are unread.
     next: (Vec<u8>, usize),
     sent: (Vec<u8>, usize),
@@ -84,17 +87,21 @@ pub struct Loader<'a> {
     batch_bytes: usize,
     /// Keys that expire before this Unix time in milliseconds are left out.
     pub expired_before: u64,
+    /// The source's database in which the stream after the last RDB begins.
+    pub stream_database: usize,
     /// The keys that `progress` has not been told of.
     unreported_keys: u64,
 }
 
 impl<'a> Loader<'a> {
     pub fn new(target: &'a Target, progress: &'a Progress) -> Result<Self> {
-        let pipeline = |connection| {
-            let (next, sent) = Default::default();
-            Pipeline { connection, database: 0, next, sent }
+        let pipeline = |mut connection: Connection| {
+            let answer = connection.ask(&["CLIENT", "IMPORT-SOURCE", "STRICT"])?;
+            let (is_strict, (next, sent)) =
+                (!matches!(answer, Value::Error(_)), Default::default());
+            Ok(Pipeline { connection, database: 0, is_strict, next, sent })
         };
-        let pipelines = Vec::from_iter(target.connect()?.into_iter().map(pipeline));
+        let pipelines = target.connect()?.into_iter().map(pipeline).collect::<Result<Vec<_>>>()?;
         let share = BUFFERED_BYTES / pipelines.len();
         Ok(Loader {
             target,
@@ -103,6 +110,7 @@ impl<'a> Loader<'a> {
             pipelines,
             batch_bytes: share.clamp(*BATCH_BYTES.start(), *BATCH_BYTES.end()),
             expired_before: jiff::Timestamp::now().as_millisecond() as u64,
+            stream_database: 0,
             unreported_keys: 0,
         })
     }
@@ -139,6 +147,13 @@ impl<'a> Loader<'a> {
         self.pipelines[shard].select(database);
         self.pipelines[shard].push(words);
         self.send_if_full(shard)
+    }
+
+    /// Sends MULTI or EXEC, to a shard that would undo a transaction which fails half-way.
+    pub fn bracket(&mut self, shard: usize, word: &str) {
+        if self.pipelines[shard].is_strict {
+            self.pipelines[shard].push([word]);
+        }
     }
 
     pub fn broadcast(&mut self, database: usize, words: &[&[u8]]) -> Result<()> {
@@ -190,6 +205,11 @@ impl<'a> Loader<'a> {
                 // A server before Redis 7 replicates a script by its digest.
                 Item::Aux { name, value } if name == b"lua" => {
                     self.broadcast(0, &[b"SCRIPT", b"LOAD", &value])?
+                }
+                // A source that is itself a replica passes its stream on with no SELECT.
+                Item::Aux { name, value } if name == b"repl-stream-db" => {
+                    let index = parse_integer(&value).and_then(|index| index.try_into().ok());
+                    self.stream_database = index.unwrap_or(0);
                 }
                 Item::Aux { .. } => {}
                 Item::Function(source) => self.library(source)?,

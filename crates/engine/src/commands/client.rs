@@ -31,7 +31,7 @@ pub static GROUP: Group = Group {
             Command::new("no-touch", 3, OWN, |cx, args| switch(cx, args, ClientFlags::NO_TOUCH))
                 .doc("ON|OFF", "Keeps this connection's commands from counting as uses of keys."),
             Command::new("import-source", 3, OTHERS, import_source)
-                .doc("ON|OFF", "Shows this connection expired keys, and removes none while it lasts."),
+                .doc("ON|OFF|STRICT", "Shows this connection expired keys, and removes none while it lasts. With STRICT, nothing runs after an error."),
             Command::new("no-evict", 3, OTHERS, |cx, args| switch(cx, args, ClientFlags::NO_EVICT))
                 .doc("ON|OFF", "Keeps this connection from being closed to save memory."),
         ],
@@ -307,8 +307,15 @@ fn unblock(cx: &mut Context, mut args: Args) -> Result<()> {
     Ok(())
 }
 
-fn import_source(cx: &mut Context, args: Args) -> Result<()> {
-    switch(cx, args, ClientFlags::IMPORT_SOURCE)?;
+fn import_source(cx: &mut Context, mut args: Args) -> Result<()> {
+    if args.flag("STRICT") {
+        cx.client.flags |= ClientFlags::IMPORT_SOURCE | ClientFlags::STRICT;
+        cx.apply_client_flags();
+        cx.reply.ok();
+    } else {
+        switch(cx, args, ClientFlags::IMPORT_SOURCE)?;
+        cx.client.flags -= ClientFlags::STRICT;
+    }
     cx.status.is_importing = true;
     cx.refresh();
     Ok(())

@@ -48,7 +48,8 @@ pub static GROUP: Group = Group {
 
 fn eval(host: &mut dyn Host, cx: &mut Context, mut args: Args) -> Result<()> {
     let (text, invocation) = (args.bytes()?, Invocation::new(args.parse()?, args)?);
-    let source = cx.scripts.cache.add(text, false)?;
+    let room_bytes = cx.script_room_bytes();
+    let source = cx.scripts.cache.add(text, false, room_bytes)?;
     cx.run_script(host, source, invocation)
 }
 
@@ -61,7 +62,8 @@ fn evalsha(host: &mut dyn Host, cx: &mut Context, mut args: Args) -> Result<()> 
 }
 
 fn load(cx: &mut Context, mut args: Args) -> Result<()> {
-    let source = cx.scripts.cache.add(args.bytes()?, true)?;
+    let room_bytes = cx.script_room_bytes();
+    let source = cx.scripts.cache.add(args.bytes()?, true, room_bytes)?;
     cx.reply.bulk(&source.name);
     Ok(())
 }

@@ -5,7 +5,7 @@ use redoubt_resp::{OwnedRequest, Request};
 use crate::acl::Place;
 use crate::command::prelude::*;
 use crate::command::{BUSY_OK, Flags, NOT_QUEUED, RUNS_SCRIPTS, Registered};
-use crate::{ClientFlags, Host};
+use crate::{Client, ClientFlags, ClientKind, Host};
 
 const ANY_TIME: Flags = NO_SCRIPT | LOADING_OK | STALE_OK | BUSY_OK;
 
@@ -70,6 +70,7 @@ impl Context {
     fn unwatch_all(&mut self) {
         let id = self.client.id;
         for (database, key, _) in std::mem::take(&mut self.client.watched) {
+            self.client.name_bytes -= Client::bytes_for_name(&key);
             self.watchers.update(database, &key, |ids| {
                 ids.retain(|watcher| *watcher != id);
                 !ids.is_empty()
@@ -115,6 +116,12 @@ fn exec(host: &mut dyn Host, cx: &mut Context, _: Args) -> Result<()> {
         cx.reply.null_array();
         return Ok(());
     }
+    if cx.client.flags.contains(ClientFlags::STRICT)
+        || (cx.client.kind == ClientKind::Primary && cx.stops_at_bad_effects())
+    {
+        cx.apply_whole_or_nothing(host, &transaction.queued);
+        return Ok(());
+    }
     cx.reply.array(transaction.queued.len());
     cx.nesting += 1;
     for (command, request) in &transaction.queued {
@@ -145,6 +152,7 @@ fn watch(cx: &mut Context, mut args: Args) -> Result<()> {
         let watchers = cx.watchers.entry(cx.db.selected, key.bytes());
         if !watchers.contains(&cx.client.id) {
             watchers.push(cx.client.id);
+            cx.client.name_bytes += Client::bytes_for_name(key.bytes());
             cx.client.watched.push((cx.db.selected, key.bytes().to_vec(), exists));
         }
     }

@@ -161,7 +161,9 @@ directives! {
     "auto-aof-rewrite-min-size" auto_aof_rewrite_min_size: usize = "64mb", memory(ANY_SIZE), LIVE,
         "The size below which the AOF is not rewritten by itself.";
     "aof-load-truncated" aof_load_truncated: bool = "yes", flag, LIVE,
-        "Start although the AOF's end is torn. The torn part is kept in a file.";
+        "Start although the AOF's end is torn, or is damaged where it was never synced. That part is kept in a file.";
+    "aof-cut-damage-at" aof_cut_damage_at: String = "", text, LIVE,
+        "A `file:offset` that a refusal to start has named. Damage at just that place is cut, with all that follows it.";
     "aof-timestamp-enabled" aof_timestamp_enabled: bool = "no", flag, LIVE,
         "Note the time in the AOF, so that `redoubt check --truncate-to-timestamp` can go back to it.";
     "rdb-key-save-delay" rdb_key_save_delay: i64 = "0", integer(0..=i32::MAX.into()), LIVE,
@@ -210,8 +212,8 @@ directives! {
         "Seconds of silence after which a replication link is closed.";
     "repl-ping-replica-period" repl_ping_replica_period: u32 = "10", integer(1..=i32::MAX as u32), LIVE,
         "Seconds between a primary's heartbeats.";
-    "propagation-error-behavior" propagation_error_behavior: OnBadEffect = "ignore", OnBadEffect::parse, LIVE,
-        "When a command from the primary or the AOF fails: `ignore` logs it, `panic` and `panic-on-replicas` stop.";
+    "propagation-error-behavior" propagation_error_behavior: OnBadEffect = "stop", OnBadEffect::parse, LIVE,
+        "At a command from the primary or the AOF that fails: `stop` before it, `ignore` it, or exit (`panic`, `panic-on-replicas`).";
     "min-replicas-to-write" min_replicas_to_write: usize = "0", integer(0..=i32::MAX as usize), LIVE,
         "Refuse writes with fewer good replicas than this.";
     "min-replicas-max-lag" min_replicas_max_lag: u32 = "10", integer(ANY_COUNT), LIVE,

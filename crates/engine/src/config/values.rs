@@ -188,7 +188,7 @@ choices! {
     Permission { No = "no", Yes = "yes", Local = "local" }
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
 Durability { Async = "async", Replicated = "replicated" }
-OnBadEffect { Ignore = "ignore", Stop = "panic", StopReplica = "panic-on-replicas" }
+OnBadEffect { Stop = "stop", Ignore = "ignore", Exit = "panic", ExitReplica = "panic-on-replicas" }
 ChannelDefault { None = "resetchannels", All = "allchannels" }
     ClientCertificates { Required = "yes", Ignored = "no", Optional = "optional" }
 Facility {

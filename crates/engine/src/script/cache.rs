@@ -12,6 +12,11 @@ use crate::{Error, Result};
 
 /// Applications that build a new script for each EVAL would otherwise fill the memory.
 const MAX_UNLOADED: usize = 500;
+/// Under `maxmemory`, their sources may also have only this share of Lua's room.
+const UNLOADED_SHARE: usize = 8;
+
+const FULL: Error =
+    Error::fixed("OOM the loaded scripts leave no room for another. SCRIPT FLUSH frees them.");
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Sha([u8; 20]);
@@ -37,6 +42,7 @@ struct Cached {
     source: Rc<Source>,
     /// When it last ran, unless it came by SCRIPT LOAD and stays.
     last_use: Option<u64>,
+    text_bytes: usize,
 }
 
 #[derive(Default)]
@@ -44,6 +50,8 @@ pub(crate) struct ScriptCache {
     sandbox: Option<Rc<Sandbox>>,
     scripts: HashMap<Sha, Cached>,
     by_last_use: BTreeMap<u64, Sha>,
+    /// The length of the sources in `by_last_use`.
+    unloaded_bytes: usize,
     uses: u64,
     pub evicted: u64,
     /// Some script has declared flags. Until then a request need not be looked up to be admitted.
@@ -73,38 +81,56 @@ impl ScriptCache {
         Some(cached.source.clone())
     }
 
-    pub fn add(&mut self, text: &[u8], stays: bool) -> Result<Rc<Source>> {
+    /// `room_bytes` is how much more the Lua state may take, if `maxmemory` limits that.
+    pub fn add(
+        &mut self,
+        text: &[u8],
+        stays: bool,
+        room_bytes: Option<usize>,
+    ) -> Result<Rc<Source>> {
         let sha = Sha::of(text);
+        // Nothing evicts those that stay, so they may not take new room each time.
+        let is_full = room_bytes.is_some_and(|room| self.memory_bytes() + text.len() > room);
         let source = match self.get(&sha) {
+            None if stays && is_full => return Err(FULL),
             Some(source) => source,
-            None => self.compile(sha, text)?,
+            None => self.compile(sha, text, room_bytes)?,
         };
         if stays && let Some(last_use) = self.scripts.get_mut(&sha).and_then(|c| c.last_use.take())
         {
             self.by_last_use.remove(&last_use);
+            self.unloaded_bytes -= text.len();
         }
-        if self.by_last_use.len() > MAX_UNLOADED
+        let max_bytes = room_bytes.map_or(usize::MAX, |bytes| bytes / UNLOADED_SHARE);
+        while (self.by_last_use.len() > MAX_UNLOADED
+            || (self.by_last_use.len() > 1 && self.unloaded_bytes > max_bytes))
             && let Some((_, oldest)) = self.by_last_use.pop_first()
         {
-            self.scripts.remove(&oldest);
+            self.unloaded_bytes -= self.scripts.remove(&oldest).map_or(0, |it| it.text_bytes);
             self.evicted += 1;
         }
         Ok(source)
     }
 
-    fn compile(&mut self, sha: Sha, text: &[u8]) -> Result<Rc<Source>> {
+    fn compile(&mut self, sha: Sha, text: &[u8], room_bytes: Option<usize>) -> Result<Rc<Source>> {
         let (flags, code) = ScriptFlags::of_script(text)?;
         let failed = |error| {
             Error::new(format_args!("Error compiling script (new function): {}", describe(&error)))
         };
         let sandbox = self.sandbox.clone().map_or_else(Sandbox::new, Ok).map_err(failed)?;
+        sandbox.limit_memory(room_bytes);
         let code = self.sandbox.insert(sandbox.clone()).compile(code, "@user_script");
+        sandbox.collect_if_grown();
         let (name, code) = (sha.to_string(), code.map_err(failed)?);
         let source = Rc::new(Source { name, flags, is_function: false, code, sandbox });
         self.has_flags |= flags.is_some();
         self.uses += 1;
         self.by_last_use.insert(self.uses, sha);
-        self.scripts.insert(sha, Cached { source: source.clone(), last_use: Some(self.uses) });
+        self.unloaded_bytes += text.len();
+        self.scripts.insert(
+            sha,
+            Cached { source: source.clone(), last_use: Some(self.uses), text_bytes: text.len() },
+        );
         Ok(source)
     }
 }

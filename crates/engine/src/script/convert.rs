@@ -6,7 +6,7 @@ use mlua::{LuaString, Table, Value};
 use redoubt_resp::{Protocol, Reply};
 
 use super::api::COUNTED;
-use super::sandbox::{Failure, MAX_DEPTH, MAX_OUTPUT_BYTES};
+use super::sandbox::{Failure, MAX_DEPTH};
 
 /// Writes a script's result. If that is an error, it is returned instead, with whether it has been
 /// counted. `protocol` is the one that the script chose.
@@ -14,13 +14,14 @@ pub(super) fn to_reply(
     value: Value,
     protocol: Protocol,
     reply: &mut Reply,
+    max_bytes: usize,
 ) -> Result<Option<(String, bool)>, Failure> {
     if let Value::Table(table) = &value
         && let Some(error) = field(table, "err")?
     {
         return Ok(Some((error_text(&error), table.raw_get(COUNTED)?)));
     }
-    let end = reply.bytes.len() + MAX_OUTPUT_BYTES;
+    let end = reply.bytes.len() + max_bytes;
     ReplyWriter { reply, protocol, path: Vec::new(), end }.value(value)?;
     Ok(None)
 }
@@ -44,7 +45,9 @@ struct ReplyWriter<'a> {
 impl ReplyWriter<'_> {
     fn value(&mut self, value: Value) -> mlua::Result<()> {
         if self.reply.bytes.len() > self.end {
-            return Err(mlua::Error::runtime("the script's reply is longer than 1 GiB"));
+            return Err(mlua::Error::runtime(
+                "the script's reply is longer than a script may build",
+            ));
         }
         match value {
             Value::String(text) => self.reply.bulk(text.as_bytes()),

@@ -121,11 +121,14 @@ impl Functions {
         let failed =
             |error| Error::new(format_args!("Error compiling function: {}", describe(&error)));
         let sandbox = self.sandbox.clone().map_or_else(Sandbox::new, Ok).map_err(failed)?;
+        // A library is data, and must load wherever it has loaded once.
+        sandbox.limit_memory(None);
         let chunk = self.sandbox.insert(sandbox.clone()).compile(code, "@user_function");
         let chunk = chunk.map_err(failed)?;
         let registration = &sandbox.shared.registration;
         registration.replace(Some(Registration { deadline, functions: BTreeMap::new() }));
         let outcome = sandbox.conclude(sandbox.run_library.call(&chunk));
+        sandbox.collect_if_grown();
         let functions = registration.take().map(|done| done.functions).unwrap_or_default();
         if let Err(failure) = outcome {
             return Err(Error::new(format_args!(

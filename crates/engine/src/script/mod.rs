@@ -26,6 +26,8 @@ pub struct Scripts {
     pub(crate) running: Option<Running>,
     /// Kept from one run to the next.
     scratch: run::Scratch,
+    /// The last script of a primary or an AOF failed, and its writes stay.
+    pub(crate) has_failed_after_writing: bool,
     /// For tests: scripts may call any command.
     pub may_call_anything: bool,
 }

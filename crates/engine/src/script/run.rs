@@ -7,7 +7,7 @@ use std::rc::Rc;
 use mlua::RegistryKey;
 use redoubt_resp::{OwnedRequest, Reply, Request};
 
-use super::sandbox::{Failure, Sandbox};
+use super::sandbox::{Failure, Sandbox, max_output_bytes};
 use super::{ScriptFlags, Sha, convert};
 use crate::command::{Flags, GROWS, READ, Registered};
 use crate::effects::Audience;
@@ -198,6 +198,7 @@ impl Context {
             self.db.prefetch(&[key]);
         }
         let (database, slot) = (self.db.selected, self.slot);
+        source.sandbox.limit_memory(self.script_room_bytes());
         self.nesting += 1;
         let outcome = Caller { cx: self, host, request }.lend(|| source.call(invocation));
         self.nesting -= 1;
@@ -212,7 +213,10 @@ impl Context {
             *scratch = Scratch::default();
         }
         let start = self.reply.bytes.len();
-        let written = outcome.and_then(|value| convert::to_reply(value, protocol, &mut self.reply));
+        let max_bytes = max_output_bytes(&source.sandbox.lua);
+        let written = outcome
+            .and_then(|value| convert::to_reply(value, protocol, &mut self.reply, max_bytes));
+        source.sandbox.collect_if_grown();
         let (error, is_counted) = match written {
             Ok(None) => return Ok(()),
             Ok(Some(returned)) => returned,
@@ -221,7 +225,10 @@ impl Context {
                 (format!("{message} script: {}, on {place}.", source.name), is_counted)
             }
         };
-        if !is_counted {
+        let is_obeyed = self.client.must_be_obeyed();
+        self.scripts.has_failed_after_writing =
+            is_obeyed && running.is_some_and(|it| it.has_written);
+        if !is_counted || is_obeyed {
             return Err(Error::whole(error));
         }
         self.reply.bytes.truncate(start);

@@ -21,12 +21,14 @@ use super::{api, libraries, run};
 /// How deep tables may nest in a reply or in JSON.
 pub(super) const MAX_DEPTH: usize = 1000;
 /// The most that one script may turn a table into, since tables can share their parts.
-pub(super) const MAX_OUTPUT_BYTES: usize = 1 << 30;
+const MAX_OUTPUT_BYTES: usize = 1 << 30;
 /// More than this would not fit mlua's stack, so they are passed as one table, with their count
 /// under `PACKED_COUNT`.
 const MAX_LOOSE_ARGUMENTS: c_int = 7900;
 pub(super) const PACKED_COUNT: &CStr = c"packed arguments";
 const MAX_MEMORY_BYTES: usize = 2 << 30;
+/// Less garbage than this is left to Lua's own collector.
+const LEAST_GARBAGE_BYTES: usize = 1 << 20;
 const MAX_SOURCE_BYTES: usize = 512 << 20;
 const INSTRUCTIONS_PER_CHECK: u32 = 100_000;
 
@@ -94,6 +96,21 @@ pub(super) struct Sandbox {
     pub run_library: Function,
     pub shared: Rc<Shared>,
     pub lua: Lua,
+    limit_bytes: Cell<usize>,
+    /// What the state held after it was last collected in full.
+    live_bytes: Cell<usize>,
+}
+
+/// The state's memory limit, for native functions to find.
+struct MemoryLimit(usize);
+
+fn memory_limit_bytes(lua: &Lua) -> usize {
+    lua.app_data_ref().map_or(MAX_MEMORY_BYTES, |limit: mlua::AppDataRef<MemoryLimit>| limit.0)
+}
+
+/// The most that a native function may build outside the state.
+pub(super) fn max_output_bytes(lua: &Lua) -> usize {
+    memory_limit_bytes(lua).min(MAX_OUTPUT_BYTES)
 }
 
 const ENVIRONMENT: &str = "environment";
@@ -131,7 +148,39 @@ impl Sandbox {
             run_library: entries.get("run_library")?,
             shared,
             lua,
+            limit_bytes: Cell::new(MAX_MEMORY_BYTES),
+            live_bytes: Cell::new(0),
         }))
+    }
+
+    /// Lets the state grow by `room_bytes`, or else up to the highest limit.
+    #[inline]
+    pub fn limit_memory(&self, room_bytes: Option<usize>) {
+        // Rounded, so that it seldom changes.
+        let wanted =
+            room_bytes.map(|room| (self.lua.used_memory() + room).next_multiple_of(1 << 20));
+        let wanted = wanted.unwrap_or(MAX_MEMORY_BYTES).min(MAX_MEMORY_BYTES);
+        if self.limit_bytes.replace(wanted) != wanted {
+            // It fails only for a state with another allocator.
+            _ = self.lua.set_memory_limit(wanted);
+            self.lua.set_app_data(MemoryLimit(wanted));
+        }
+    }
+
+    /// Frees what a large script has left. Lua collects only while it runs, so that would stay.
+    #[inline]
+    pub fn collect_if_grown(&self) {
+        let (mut held_bytes, live_bytes) = (self.lua.used_memory(), self.live_bytes.get());
+        let spare_bytes = self.limit_bytes.get().saturating_sub(live_bytes);
+        if held_bytes <= live_bytes + LEAST_GARBAGE_BYTES + live_bytes.min(spare_bytes / 2) {
+            return;
+        }
+        // A collection only halves Lua's buffer for joining strings.
+        while self.lua.gc_collect().is_ok()
+            && std::mem::replace(&mut held_bytes, self.lua.used_memory())
+                > held_bytes + LEAST_GARBAGE_BYTES / 4
+        {}
+        self.live_bytes.set(held_bytes);
     }
 
     pub fn compile(&self, code: &[u8], name: &str) -> mlua::Result<RegistryKey> {
@@ -153,9 +202,6 @@ impl Sandbox {
             ((_, Value::String(text)), _) => (format!("ERR {}", text.to_string_lossy()), false),
             ((_, other), _) => (format!("ERR {}", other.to_string()?), false),
         };
-        if self.lua.used_memory() > MAX_MEMORY_BYTES / 4 {
-            self.lua.gc_collect()?;
-        }
         Err(Failure { message, place, is_counted })
     }
 }
@@ -172,6 +218,7 @@ fn compile(lua: &Lua, code: &[u8], name: &str) -> mlua::Result<Function> {
 fn install_plumbing(natives: &Library, shared: &Rc<Shared>) -> mlua::Result<()> {
     let state = shared.clone();
     natives.add("interruption", move |_, ()| Ok(state.interruption.get()))?;
+    natives.add("memory_limit", |lua, ()| Ok(memory_limit_bytes(lua)))?;
     natives.add("compile", |lua, (code, name): (Value, Value)| {
         let code = libraries::text(lua, code, 1, "loadstring")?;
         let code = code.as_bytes();

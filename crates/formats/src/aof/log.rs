@@ -1,6 +1,6 @@
 //! Reads a log of commands, and tells a torn end from damage.
 
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, BufRead, Read, Seek, SeekFrom};
 
 use redoubt_resp::{Limits, Parsed, Parser, Request, Span};
 
@@ -42,6 +42,34 @@ pub fn logged_len(file: &mut (impl Read + Seek)) -> io::Result<u64> {
         }
     }
     Ok(0)
+}
+
+/// How many times the start of a command is seen in bytes that cannot be read in order.
+pub fn count_command_starts(mut source: impl BufRead) -> io::Result<u64> {
+    /// `0` stands for one or more digits, and `a` for a letter.
+    const START: &[u8] = b"*0\r\n$0\r\na";
+    let (mut count, mut matched) = (0, 0);
+    loop {
+        let bytes = source.fill_buf()?;
+        if bytes.is_empty() {
+            return Ok(count);
+        }
+        for byte in bytes {
+            let class = match byte {
+                b'0'..=b'9' => b'0',
+                b'a'..=b'z' | b'A'..=b'Z' => b'a',
+                other => *other,
+            };
+            if class == START[matched] {
+                matched = (matched + 1) % START.len();
+                count += u64::from(matched == 0);
+            } else if matched == 0 || (class, START[matched - 1]) != (b'0', b'0') {
+                matched = usize::from(class == START[0]);
+            }
+        }
+        let len = bytes.len();
+        source.consume(len);
+    }
 }
 
 pub struct LogReader<R> {
@@ -198,6 +226,14 @@ mod tests {
             read(format!("#TS:1\r\n{file}").as_bytes()),
             Ok((Ending::Whole, file.len() + 7))
         );
+    }
+
+    #[test]
+    fn commands_are_found_among_garbage() {
+        let count =
+            |text: &str| count_command_starts(io::BufReader::with_capacity(3, text.as_bytes()));
+        assert_eq!(count(&format!("**{SET}junk*12\r\n$10\r\nPFSELFTEST")).unwrap(), 2);
+        assert_eq!(count("*\r\n$3\r\nSET *3\r\n$\r\nSET *3\r\n$3\r\n\0").unwrap(), 0);
     }
 
     #[test]

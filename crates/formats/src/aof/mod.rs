@@ -3,5 +3,5 @@
 mod log;
 mod manifest;
 
-pub use log::{Ending, LogError, LogReader, Record, logged_len};
+pub use log::{Ending, LogError, LogReader, Record, count_command_starts, logged_len};
 pub use manifest::{Manifest, ManifestError, Part};

@@ -6,6 +6,7 @@ mod bad_input;
 mod cli;
 mod command_line;
 mod durability;
+mod following;
 mod harness;
 mod import;
 mod local;

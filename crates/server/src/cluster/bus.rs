@@ -37,6 +37,7 @@ pub struct Bus {
     /// Dials and links that may have something to read.
     stirred: BTreeSet<LinkId>,
     unflushed: BTreeSet<LinkId>,
+    backed_up: BTreeSet<LinkId>,
     /// What the protocol has yet to be told of.
     ended: Vec<(LinkId, Ending)>,
     buffer: Box<[u8]>,
@@ -83,6 +84,7 @@ impl Bus {
             links: BTreeMap::new(),
             stirred: BTreeSet::new(),
             unflushed: BTreeSet::new(),
+            backed_up: BTreeSet::new(),
             ended: Vec::new(),
             buffer: vec![0; READ_BYTES].into(),
         })
@@ -257,14 +259,34 @@ impl Bus {
                 self.stirred.insert(id);
             } else if limit_bytes > 0 && link.output.len() > limit_bytes {
                 warn!("Closing a cluster bus link that passed cluster-link-sendbuf-limit");
-                self.overflows += 1;
-                self.end(id, &io::ErrorKind::OutOfMemory.into());
+                self.end_overflowing(id);
+            } else if link.output.is_empty() {
+                self.backed_up.remove(&id);
+            } else {
+                self.backed_up.insert(id);
             }
         }
     }
 
+    pub fn end_overflowing(&mut self, link: LinkId) {
+        self.overflows += 1;
+        self.end(link, &io::ErrorKind::OutOfMemory.into());
+    }
+
+    /// The memory of the links whose sockets have not taken all that was sent.
+    pub fn unsent_by_link(&self) -> impl Iterator<Item = (usize, LinkId)> {
+        self.backed_up
+            .iter()
+            .filter_map(|id| Some((self.links.get(id)?.output.memory_bytes(), *id)))
+    }
+
+    pub fn unsent_bytes(&self) -> usize {
+        self.unsent_by_link().map(|(bytes, _)| bytes).sum()
+    }
+
     /// Releases a link that the protocol has given up.
     pub fn close(&mut self, id: LinkId) {
+        self.backed_up.remove(&id);
         self.lookups.remove(&id);
         self.dials.remove(&id);
         if let Some(mut link) = self.links.remove(&id) {

@@ -48,6 +48,8 @@ pub struct Member {
     applied: Applied,
     /// The bus is left alone until the data has been loaded.
     has_joined: bool,
+    /// Its replication has stopped at a command, so it must not be elected.
+    is_stopped: bool,
     /// Added to the uptime, it gives a time near Unix time that never steps.
     clock_base: Millis,
 }
@@ -121,6 +123,7 @@ impl Member {
             actions: VecDeque::new(),
             applied: Applied::default(),
             has_joined: false,
+            is_stopped: false,
             clock_base: now.saturating_sub(process::uptime_nanos() / 1_000_000),
         })
     }
@@ -132,7 +135,9 @@ impl Member {
     /// Takes up whatever CONFIG SET has changed.
     pub fn configure(&mut self, config: &Config, tls: Option<&Tls>) {
         self.bus.configure(config, tls);
-        self.protocol.configure(settings(config, self.bus.port));
+        let mut settings = settings(config, self.bus.port);
+        settings.replica_no_failover |= self.is_stopped;
+        self.protocol.configure(settings);
     }
 
     pub fn write_refusal(&self) -> Option<Error> {
@@ -202,6 +207,10 @@ impl Node {
     fn report_replication(&mut self, cx: &mut Context) {
         self.drain_effects(cx);
         let Some(member) = &mut self.cluster else { return };
+        if member.is_stopped != self.replication.stop_reason().is_some() {
+            member.is_stopped ^= true;
+            member.configure(&cx.config, self.tls.as_ref());
+        }
         let upstream = match self.replication.link_state() {
             _ if self.persistence.data_is_discarded => Upstream::Loading,
             Some(LinkState::Streaming) => Upstream::Streaming,

@@ -175,7 +175,7 @@ fn persistence(node: &Node, cx: &mut Context, section: &mut Section) {
         running.is_some() || rdb.scheduled || node.replication.is_sending_snapshot(),
     );
     section.field("rdb_last_save_time", rdb.saved_at / 1000);
-    section.health("rdb_last_bgsave_status", rdb.failure.is_none());
+    section.health("rdb_last_bgsave_status", rdb.failure.is_none() && !rdb.was_given_up);
     section.field("rdb_last_bgsave_time_sec", seconds(rdb.last_duration_ms));
     section.field(
         "rdb_current_bgsave_time_sec",
@@ -236,7 +236,7 @@ fn stats(node: &Node, cx: &mut Context, section: &mut Section) {
         ("expired_keys", cx.stats.expired_keys),
         ("expired_subkeys", cx.stats.expired_fields),
         ("evicted_keys", cx.stats.evicted_keys),
-        ("evicted_clients", traffic.evicted_clients),
+        ("evicted_clients", traffic.evicted_clients + cx.stats.clients_dropped_for_memory),
         ("evicted_scripts", cx.scripts.evicted_count()),
         ("keyspace_hits", cx.db.hits.get()),
         ("keyspace_misses", cx.db.misses.get()),

@@ -113,7 +113,7 @@ pub fn describe(node: &Node, cx: &mut Context, section: &mut Section) {
         ("number_of_cached_scripts", cx.scripts.cached_count()),
         ("number_of_functions", cx.scripts.functions.function_count()),
         ("number_of_libraries", cx.scripts.functions.library_count()),
-        ("mem_not_counted_for_evict", cx.status.uncounted_bytes),
+        ("mem_not_counted_for_evict", cx.uncounted_bytes()),
         ("mem_replication_backlog", usage.backlog),
         ("mem_total_replication_buffers", usage.backlog + usage.replicas),
         ("mem_clients_slaves", usage.replicas),

@@ -5,6 +5,8 @@
 
 use std::io::{self, Read};
 
+use redoubt_store::allocator::rounded_size;
+
 pub(super) const BUFFER_BYTES: usize = 64 * 1024;
 /// Bounds how long one connection's pipeline can keep the others waiting.
 const MAX_READ_BYTES: usize = 1 << 20;
@@ -12,6 +14,12 @@ const MAX_POOLED: usize = 64;
 
 #[derive(Default)]
 pub struct InputPool(Vec<Vec<u8>>);
+
+impl InputPool {
+    pub fn memory_bytes(&self) -> usize {
+        self.0.len() * BUFFER_BYTES
+    }
+}
 
 /// Invariant: `start <= parsed <= end <= buffer.len()`.
 #[derive(Default)]
@@ -34,6 +42,11 @@ impl Input {
     #[inline]
     pub fn len(&self) -> usize {
         self.end - self.start
+    }
+
+    #[inline]
+    pub fn memory_bytes(&self) -> usize {
+        rounded_size(self.buffer.capacity())
     }
 
     pub fn spare_bytes(&self) -> usize {

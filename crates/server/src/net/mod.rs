@@ -43,6 +43,8 @@ pub struct Connection {
     pub hung_up: bool,
     /// It is in the list of those to read from in this turn or the next.
     pub scheduled: bool,
+    /// All that has been read and written, by which its pace is judged.
+    pub moved_bytes: u64,
 }
 
 impl Connection {
@@ -58,6 +60,7 @@ impl Connection {
             writable: true,
             hung_up: false,
             scheduled: false,
+            moved_bytes: 0,
         }
     }
 }

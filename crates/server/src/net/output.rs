@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, IoSlice, Write};
 
 use redoubt_engine::config::OutputLimit;
+use redoubt_store::allocator::rounded_size;
 
 const JOIN_BELOW_BYTES: usize = 64 * 1024;
 /// The unsent end of a reply is moved to free what has gone, unless that would be a long copy.
@@ -35,6 +36,7 @@ pub struct Output {
     /// How much of the first chunk has gone.
     sent: usize,
     len: usize,
+    memory_bytes: usize,
     over_soft_limit_since: Option<i64>,
 }
 
@@ -48,6 +50,12 @@ impl Output {
         self.len
     }
 
+    /// A chunk is freed only when all of it has gone.
+    #[inline]
+    pub fn memory_bytes(&self) -> usize {
+        self.memory_bytes
+    }
+
     /// Takes `bytes[sent..]`. `sent` must be zero unless the queue is empty.
     pub fn push(&mut self, bytes: &mut Vec<u8>, mut sent: usize, hold: Hold) {
         if sent == bytes.len() {
@@ -58,7 +66,9 @@ impl Output {
             Some((last_hold, last))
                 if *last_hold == hold && last.len() + bytes.len() < JOIN_BELOW_BYTES =>
             {
+                self.memory_bytes -= rounded_size(last.capacity());
                 last.append(bytes);
+                self.memory_bytes += rounded_size(last.capacity());
             }
             _ => {
                 // Limits count bytes, so a queue must not hold much more.
@@ -69,6 +79,7 @@ impl Output {
                     bytes.shrink_to_fit();
                 }
                 self.sent += sent;
+                self.memory_bytes += rounded_size(bytes.capacity());
                 self.chunks.push_back((hold, std::mem::take(bytes)));
             }
         }
@@ -97,6 +108,7 @@ impl Output {
         while let Some((_, bytes)) = self.chunks.pop_front_if(|(_, bytes)| bytes.len() <= self.sent)
         {
             self.sent -= bytes.len();
+            self.memory_bytes -= rounded_size(bytes.capacity());
         }
         Ok(written)
     }

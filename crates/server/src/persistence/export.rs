@@ -4,6 +4,7 @@
 //! between them is short, so a slow sink slows the walk and not the clients.
 
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -18,6 +19,8 @@ use crate::background::{Background, Task};
 
 pub(super) const EMPTY_START_FIELD: &str = "redoubt-empty-start";
 const QUEUED_BATCHES: usize = 8;
+/// A large value outlives its key while it waits in the queue, so few may.
+const QUEUED_VALUE_BYTES: usize = 1 << 20;
 /// Old values that writes have handed over, from which the walk takes more than a step each turn.
 const HURRY_BYTES: usize = 1 << 20;
 
@@ -64,6 +67,8 @@ pub struct Export<T> {
     /// `None` marks the end. A queue that closes without it means that the export was cancelled.
     queue: SyncSender<Option<Batch>>,
     unsent: Option<Option<Batch>>,
+    /// The size of the values that have been read and not yet encoded.
+    queued_bytes: Arc<AtomicUsize>,
     task: Task<T>,
     permit: Permit,
     pub keys_done: usize,
@@ -89,7 +94,7 @@ impl<T: Send + 'static> Export<T> {
         let (queue, batches) = mpsc::sync_channel(QUEUED_BATCHES);
         let permit = Permit(Arc::new(Mutex::new(true)));
         let encoder = Encoder::new(cx, &header, background.clone());
-        let thread_permit = permit.clone();
+        let (thread_permit, queued_bytes) = (permit.clone(), encoder.queued_bytes.clone());
         let task = background
             .spawn("snapshot", move || finish(encoder.run(open()?, batches)?, &thread_permit));
         let (keys_total, started_at) = (cx.db.keyspace.key_count(), cx.now());
@@ -97,6 +102,7 @@ impl<T: Send + 'static> Export<T> {
             snapshot: Some(snapshot),
             queue,
             unsent: None,
+            queued_bytes,
             task,
             permit,
             keys_done: 0,
@@ -111,6 +117,7 @@ impl<T: Send + 'static> Export<T> {
             SnapshotStep::More(batch, snapshot) => {
                 self.snapshot = Some(snapshot);
                 self.keys_done += batch.len();
+                self.queued_bytes.fetch_add(batch.value_bytes(), Relaxed);
                 (!batch.is_empty()).then_some(Some(batch))
             }
             SnapshotStep::Finished => Some(None),
@@ -124,6 +131,9 @@ impl<T: Send + 'static> Export<T> {
             return Progress::Done(result);
         }
         while self.snapshot.is_some() || self.unsent.is_some() {
+            if self.unsent.is_none() && self.queued_bytes.load(Relaxed) > QUEUED_VALUE_BYTES {
+                break;
+            }
             match self.next(cx).map(|item| self.queue.try_send(item)) {
                 Some(Err(TrySendError::Full(item) | TrySendError::Disconnected(item))) => {
                     self.unsent = Some(item);
@@ -151,6 +161,12 @@ impl<T: Send + 'static> Export<T> {
         self.snapshot.as_ref().map_or(0, |snapshot| cx.db.keyspace.snapshot_backlog_bytes(snapshot))
     }
 
+    /// About how much cancelling it would free.
+    pub fn old_value_bytes(&self, cx: &Context) -> usize {
+        let unread = self.snapshot.iter().map(|id| cx.db.keyspace.snapshot_old_value_bytes(id));
+        unread.sum::<usize>() + self.queued_bytes.load(Relaxed)
+    }
+
     /// When this returns, the export's last step has either happened or never will.
     pub fn cancel(mut self, cx: &mut Context) -> Task<T> {
         self.stop_walking(cx);
@@ -175,6 +191,7 @@ struct Encoder {
     sizes: Vec<Option<(usize, usize)>>,
     libraries: Vec<Arc<[u8]>>,
     delay_per_key: Duration,
+    queued_bytes: Arc<AtomicUsize>,
     background: Background,
 }
 
@@ -208,6 +225,7 @@ impl Encoder {
                 .collect(),
             libraries: cx.scripts.functions.texts(),
             delay_per_key: Duration::from_micros(cx.config.rdb_key_save_delay as u64),
+            queued_bytes: Arc::default(),
             background,
         }
     }
@@ -234,6 +252,9 @@ impl Encoder {
                     writer.sink()?;
                     std::thread::sleep(self.delay_per_key);
                 }
+            }
+            if self.queued_bytes.fetch_sub(batch.value_bytes(), Relaxed) > QUEUED_VALUE_BYTES {
+                self.background.wake();
             }
         }
         writer.finish()

@@ -6,15 +6,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use redoubt_engine::{Context, Functions, Usage};
-use redoubt_formats::rdb::{Entry, Item, Reader};
+use redoubt_formats::rdb::{self, Entry, Item, Problem, Reader};
 use redoubt_replication::{HistoryId, Offset, Position};
 use redoubt_store::collections::Packing;
 use redoubt_store::{Key, Keyspace, UnixMillis};
 
 use super::export::EMPTY_START_FIELD;
+use super::fit::Fit;
 
 /// Entries are stored a few at a time, so that the cache misses on their buckets overlap.
 const PREFETCHED: usize = 16;
+const PREFETCHED_BYTES: u64 = 16 << 10;
 
 /// What loading needs to know of the server. It can go to another thread.
 pub struct Import {
@@ -26,6 +28,7 @@ pub struct Import {
     delay_per_key: Duration,
     pub drops_expired: bool,
     pub distrust: Option<Distrust>,
+    pub(super) fit: Fit,
 }
 
 /// Refuse an RDB that has no keys, or that comes from a primary which started with none.
@@ -71,6 +74,7 @@ impl Import {
             delay_per_key: Duration::from_micros(cx.config.key_load_delay as u64),
             drops_expired: false,
             distrust: None,
+            fit: Fit::new(cx),
         }
     }
 
@@ -88,22 +92,22 @@ impl Import {
         }
     }
 
-    pub fn read(&self, source: impl BufRead) -> io::Result<Imported> {
+    pub fn read(&mut self, source: impl BufRead) -> io::Result<Imported> {
         self.read_watching(source, || Ok(()))
     }
 
     /// Calls `check` every few keys, and stops at its first error.
     pub fn read_watching(
-        &self,
+        &mut self,
         source: impl BufRead,
         check: impl Fn() -> io::Result<()>,
     ) -> io::Result<Imported> {
         let mut imported = self.nothing();
-        let mut reader = Reader::new(source, self.packing).map_err(io::Error::other)?;
+        let mut reader = Reader::new(source, self.packing).map_err(describe)?;
         let (mut id, mut offset) = (None, None);
-        let mut entries = Vec::with_capacity(PREFETCHED);
+        let (mut entries, mut stored_at) = (Vec::with_capacity(PREFETCHED), 0);
         while let Some(item) = reader.next() {
-            match item.map_err(io::Error::other)? {
+            match item.map_err(describe)? {
                 Item::Entry(entry) => entries.push(self.locate(&imported, entry)?),
                 Item::Function(text) => imported.libraries.push(text.into()),
                 Item::Aux { name, value } => {
@@ -128,11 +132,16 @@ impl Import {
                     imported.position = id.zip(offset).map(|(id, offset)| Position { id, offset });
                 }
             }
-            if entries.len() == PREFETCHED || !self.delay_per_key.is_zero() {
+            if entries.len() == PREFETCHED
+                || reader.offset() - stored_at > PREFETCHED_BYTES
+                || !self.delay_per_key.is_zero()
+            {
+                stored_at = reader.offset();
                 check()?;
                 entries
                     .drain(..)
                     .try_for_each(|entry| self.store(&mut imported, entry, reader.offset()))?;
+                self.fit.make_room(&mut imported.keyspace)?;
             }
         }
         entries
@@ -140,9 +149,8 @@ impl Import {
             .try_for_each(|entry| self.store(&mut imported, entry, reader.offset()))?;
         imported.len = reader.offset();
         report_empty_keys(reader.empty_keys());
-        Functions::from_texts(&imported.libraries).map_err(|error| {
-            io::Error::other(format!("a function library does not load: {error}"))
-        })?;
+        Functions::from_texts(&imported.libraries)
+            .map_err(|error| unusable(format!("a function library does not load: {error}")))?;
         if imported.keyspace.key_count() == 0 {
             self.check_trust(&imported)?;
         }
@@ -152,7 +160,7 @@ impl Import {
     fn check_trust(&self, imported: &Imported) -> io::Result<()> {
         match self.distrust {
             Some(Distrust { except }) if except.is_none() || except != imported.empty_start => {
-                Err(io::Error::other(
+                Err(unusable(
                     "the primary seems to have lost its data, so this replica keeps its own. Promote it, or repeat \
                  REPLICAOF to take the primary's data anyway",
                 ))
@@ -168,10 +176,7 @@ impl Import {
             } else {
                 "raise the databases directive"
             };
-            return Err(io::Error::other(format!(
-                "it has keys in database {}: {remedy}",
-                entry.db
-            )));
+            return Err(unusable(format!("it has keys in database {}: {remedy}", entry.db)));
         };
         let key = database.key(&entry.key).detach();
         database.prefetch_bucket(key);
@@ -194,7 +199,7 @@ impl Import {
         let (stored, displaced) =
             imported.keyspace[entry.db].insert(key.attach(&entry.key), entry.value, expires_at);
         if displaced.is_some() {
-            return Err(io::Error::other(format!(
+            return Err(unusable(format!(
                 "damaged data: a key appears twice before offset {offset}"
             )));
         }
@@ -204,6 +209,18 @@ impl Import {
             _ => self.usage.record_creation(stored, self.now),
         }
         Ok(())
+    }
+}
+
+/// The error for an RDB that would fail again, unlike one whose transfer broke off.
+pub fn unusable(problem: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, problem)
+}
+
+fn describe(error: rdb::Error) -> io::Error {
+    match error.problem {
+        Problem::Io(_) | Problem::Truncated => io::Error::other(error),
+        _ => unusable(error),
     }
 }
 

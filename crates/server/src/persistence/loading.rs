@@ -12,9 +12,10 @@ use std::sync::atomic::AtomicU64;
 use anyhow::{Context as _, Result};
 use redoubt_engine::Context;
 use redoubt_replication::Position;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::aof::{Folder, Replay};
+use super::fit::Fit;
 use super::{Counted, Draft, Import, Imported};
 use crate::background::Task;
 use crate::event_loop::Server;
@@ -44,11 +45,12 @@ pub struct LoadReport {
 
 pub(super) struct Loading {
     /// The RDB that is being read.
-    base: Option<(PathBuf, Task<Imported>)>,
+    base: Option<(PathBuf, Task<(Imported, Fit)>)>,
     replay: Option<Replay>,
     restored: Restored,
     resume_point: Option<(Position, usize)>,
     expired: Vec<(usize, Vec<u8>)>,
+    evicted_keys: usize,
 }
 
 impl Node {
@@ -76,6 +78,7 @@ impl Node {
             restored: Restored::Nothing,
             resume_point: None,
             expired: Vec::new(),
+            evicted_keys: 0,
         };
         let base_path = if let Some(folder) = aof {
             loading.restored = if folder.is_current() { Restored::Log } else { Restored::Snapshot };
@@ -95,13 +98,23 @@ impl Node {
             None
         };
         import.nothing().install(cx);
+        // On a later load the old data is still being freed, and would be evicted for.
+        if self.persistence.restored.is_none() {
+            let progress = (report.loaded_bytes.clone(), report.total_bytes);
+            let fit = Fit::at_start(cx, loading.replay.is_some(), progress);
+            match &mut loading.replay {
+                Some(replay) if base_path.is_none() => replay.fit = fit,
+                _ => import.fit = fit,
+            }
+        }
         if let Some(path) = base_path {
             let (source, bytes) = (
                 File::open(&path).with_context(|| unreadable(&path))?,
                 report.loaded_bytes.clone(),
             );
             let read = move || {
-                import.read(BufReader::with_capacity(READ_BYTES, Counted { source, bytes }))
+                let source = BufReader::with_capacity(READ_BYTES, Counted { source, bytes });
+                Ok((import.read(source)?, import.fit))
             };
             loading.base = Some((path, self.background.spawn("load", read)));
         }
@@ -115,12 +128,16 @@ impl Node {
     fn take_base(&mut self, cx: &mut Context, loading: &mut Loading) -> Result<bool> {
         if let Some((path, task)) = &loading.base {
             let Some(result) = task.poll() else { return Ok(false) };
-            let mut imported = result.with_context(|| unreadable(path))?;
+            let (mut imported, fit) = result.with_context(|| unreadable(path))?;
             loading.expired = std::mem::take(&mut imported.unannounced);
             self.persistence.report.keys_expired = imported.expired_keys;
             match &mut loading.replay {
-                Some(replay) => replay.skip_base(imported.len),
+                Some(replay) => {
+                    replay.skip_base(imported.len);
+                    replay.fit = fit;
+                }
                 None => {
+                    loading.evicted_keys = fit.evicted_keys();
                     loading.resume_point =
                         imported.position.map(|position| (position, imported.stream_database))
                 }
@@ -131,7 +148,18 @@ impl Node {
         Ok(true)
     }
 
-    fn finish_loading(&mut self, cx: &mut Context, loading: Loading) -> Result<()> {
+    fn finish_loading(&mut self, cx: &mut Context, mut loading: Loading) -> Result<()> {
+        // The data is then at no place in a stream, and the log cannot go on from it.
+        let is_whole = loading.evicted_keys == 0;
+        if !is_whole {
+            warn!(
+                "The data did not fit in maxmemory, so {} keys were evicted",
+                loading.evicted_keys
+            );
+            cx.stats.evicted_keys += loading.evicted_keys as u64;
+            (loading.resume_point, loading.restored) = (None, Restored::Snapshot);
+            loading.expired.clear();
+        }
         cx.status.was_emptied = false;
         self.persistence.rdb.saved_changes = cx.stats.changes;
         self.persistence.report.keys_loaded = cx.db.keyspace.key_count();
@@ -145,7 +173,7 @@ impl Node {
         }
         self.drain_effects(cx);
         if cx.config.appendonly {
-            self.open_aof(cx, loading.replay.is_some())
+            self.open_aof(cx, loading.replay.is_some() && is_whole)
                 .context("Cannot open the AOF for writing")?;
         }
         cx.read_stopwatch();
@@ -198,6 +226,7 @@ impl Server {
             is_done = self.hosting(|cx, host| replay.run_slice(host, cx))?;
             self.end_busy(None);
             loading.resume_point = replay.resume_point;
+            loading.evicted_keys = replay.fit.evicted_keys();
         }
         if is_done {
             return self.node.finish_loading(&mut self.cx, loading).map(|()| false);

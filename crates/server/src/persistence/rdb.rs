@@ -7,6 +7,7 @@ use redoubt_engine::Context;
 use tracing::{info, warn};
 
 use super::{Draft, Export, Header, Progress};
+use crate::headroom::TOO_SLOW;
 use crate::node::Node;
 
 const RETRY_MS: i64 = 5000;
@@ -17,6 +18,8 @@ pub struct Rdb {
     /// A save begins as soon as it can.
     pub scheduled: bool,
     pub failure: Option<String>,
+    /// The last save was too slow for the writes. That is no fault of the disk, so writes go on.
+    pub was_given_up: bool,
     pub saved_at: i64,
     pub saved_changes: u64,
     pub last_duration_ms: Option<i64>,
@@ -32,12 +35,17 @@ impl Rdb {
             running,
             scheduled,
             failure,
+            was_given_up: false,
             saved_at: cx.now(),
             saved_changes,
             last_duration_ms,
             saves,
             attempted_at,
         }
+    }
+
+    pub fn old_value_bytes(&self, cx: &Context) -> usize {
+        self.running.as_ref().map_or(0, |(export, _)| export.old_value_bytes(cx))
     }
 }
 
@@ -80,9 +88,17 @@ impl Node {
         }
     }
 
+    pub fn give_up_save(&mut self, cx: &mut Context) {
+        warn!("Background saving failed, because {TOO_SLOW}. The last file stays");
+        self.cancel_save(cx);
+        self.persistence.rdb.was_given_up = true;
+        self.persistence.rdb.attempted_at = cx.now();
+    }
+
     fn note_saved(&mut self, cx: &mut Context, changes: u64) {
         let rdb = &mut self.persistence.rdb;
         (rdb.saved_at, rdb.saved_changes, rdb.failure) = (cx.now(), changes, None);
+        rdb.was_given_up = false;
         rdb.saves += 1;
         info!("DB saved on disk");
         self.update_status(cx);
@@ -125,6 +141,7 @@ impl Node {
         let is_due =
             match rdb.failure {
                 Some(_) => !cx.config.save.is_empty() && cx.now() - rdb.attempted_at > RETRY_MS,
+                None if rdb.was_given_up && cx.now() - rdb.attempted_at <= RETRY_MS => false,
                 None => cx.config.save.iter().any(|point| {
                     changes >= point.changes.into() && seconds >= point.seconds.into()
                 }),

@@ -105,7 +105,22 @@ impl Replication {
         if state != LinkState::Streaming {
             section.field("master_link_down_since_seconds", seconds_since(upstream.down_since));
         }
-        section.field("slave_priority", cx.config.replica_priority);
+        if !upstream.last_failure.is_empty() {
+            section
+                .field("master_sync_error", upstream.last_failure.replace(char::is_control, " "));
+        }
+        if upstream.unusable_snapshots > 0 {
+            section.field("master_sync_unusable_snapshots", upstream.unusable_snapshots);
+        }
+        if let Stage::Idle { retry_at } = upstream.stage
+            && retry_at > cx.now()
+        {
+            section.field("master_sync_retry_in_seconds", (retry_at - cx.now()) / 1000);
+        }
+        let stop_reason = self.stop_reason();
+        stop_reason.iter().for_each(|reason| section.field("replication_stopped", reason));
+        // Sentinels promote no replica whose priority is 0.
+        section.field("slave_priority", stop_reason.map_or(cx.config.replica_priority, |_| 0));
         section.flag("slave_read_only", cx.config.replica_read_only);
         section.flag("replica_announced", cx.config.replica_announced);
     }

@@ -7,6 +7,7 @@ mod info;
 mod link;
 mod replicas;
 mod spool;
+mod stop;
 mod sync;
 mod upstream;
 mod waits;
@@ -21,6 +22,7 @@ use redoubt_engine::{ClientId, Context, Effect, Error, Role};
 use redoubt_replication::{Announcement, History, HistoryId, Offset, Position};
 use redoubt_resp::encode_request;
 use replicas::Replica;
+use stop::Stop;
 use upstream::Upstream;
 pub use upstream::{LinkState, announced};
 use waits::Waiter;
@@ -41,6 +43,7 @@ pub struct Replication {
     /// From clients that have yet to send PSYNC.
     announcements: BTreeMap<ClientId, Announcement>,
     upstream: Option<Upstream>,
+    stop: Option<Stop>,
     waiters: Vec<Waiter>,
     failover: Option<Failover>,
     /// This server started with no keys and has copied none, so its data may be an accident.
@@ -74,6 +77,7 @@ impl Replication {
             replicas: Vec::new(),
             announcements: BTreeMap::new(),
             upstream: no_one.or(cx.config.replicaof.clone()).map(Upstream::new),
+            stop: None,
             waiters: Vec::new(),
             failover: None,
             started_empty: false,

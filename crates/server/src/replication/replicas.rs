@@ -9,7 +9,7 @@ use redoubt_replication::{Follower, History, HistoryId};
 use redoubt_store::allocator;
 use tracing::{info, warn};
 
-use super::Replication;
+use super::{Replication, spool};
 use crate::background::Background;
 use crate::event_loop::Server;
 use crate::net::Connection;
@@ -18,10 +18,9 @@ use crate::persistence::{Export, Header, Progress};
 use crate::replies::unless_full;
 
 const QUEUED_CHUNKS: usize = 16;
+const CHUNK_BYTES: usize = 128 << 10;
 const WRITES_PER_TURN: usize = 8;
 const BLOCKS_PER_WRITE: usize = 16;
-/// A snapshot whose length must be sent first is kept in memory up to this size, and then in a file.
-const SPOOLED_BYTES: usize = 16 << 20;
 
 pub(super) struct Replica {
     pub client: ClientId,
@@ -68,6 +67,7 @@ struct Chunks {
 
 impl Write for Chunks {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let bytes = &bytes[..bytes.len().min(CHUNK_BYTES)];
         let header = frames::header(Kind::Snapshot, bytes.len() as u32);
         let chunk = [if self.is_framed { &header[..] } else { &[] }, bytes].concat();
         self.queue.send(chunk).map_err(|_| io::Error::other("the replica has gone"))?;
@@ -211,7 +211,25 @@ impl Replication {
         }
     }
 
-    pub(super) fn remove_replica(&mut self, cx: &mut Context, client: ClientId) -> bool {
+    /// What each replica keeps alive, with or without its part of the stream.
+    pub fn replica_sizes(
+        &self,
+        cx: &Context,
+        with_stream: bool,
+    ) -> impl Iterator<Item = (usize, ClientId)> {
+        self.replicas.iter().map(move |replica| {
+            let lag = self.history.offset().since(replica.follower.sent) as usize;
+            let stream_bytes = lag.saturating_sub(cx.config.repl_backlog_size);
+            let snapshot_bytes = match &replica.phase {
+                Phase::Syncing(Transfer { export: Some(export), .. }) => export.old_value_bytes(cx),
+                _ => 0,
+            };
+            let counts_stream = with_stream && replica.needs_stream();
+            (snapshot_bytes + if counts_stream { stream_bytes } else { 0 }, replica.client)
+        })
+    }
+
+    pub fn remove_replica(&mut self, cx: &mut Context, client: ClientId) -> bool {
         let Some(index) = self.replicas.iter().position(|replica| replica.client == client) else {
             return false;
         };
@@ -323,8 +341,8 @@ impl Node {
             Chunks { queue, background: self.background.clone(), is_framed: form == Form::Frames };
         let mark = HistoryId::random(&mut cx.random);
         let export = if form == Form::LengthFirst {
-            let folder = cx.config.dir.clone();
-            let open = move || Ok(tempfile::spooled_tempfile_in(SPOOLED_BYTES, folder));
+            let (folder, bytes) = (cx.config.dir.clone(), spool::in_memory_bytes(&cx.config));
+            let open = move || Ok(tempfile::spooled_tempfile_in(bytes, folder));
             Export::start(cx, &self.background, header, open, move |mut spooled, _| {
                 write!(sink, "${}\r\n", spooled.stream_position()?)?;
                 spooled.rewind()?;

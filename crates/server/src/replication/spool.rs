@@ -2,9 +2,17 @@
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
+use redoubt_engine::config::Config;
 use tempfile::SpooledTempFile;
 
-const IN_MEMORY_BYTES: usize = 32 << 20;
+/// How much of a full sync may wait in memory. It counts as data there, so under a limit that is little.
+pub(super) fn in_memory_bytes(config: &Config) -> usize {
+    const MOST_BYTES: usize = 32 << 20;
+    match config.maxmemory {
+        0 => MOST_BYTES,
+        limit => (limit / 100).clamp(256 << 10, MOST_BYTES),
+    }
+}
 
 pub(super) struct Spool {
     store: SpooledTempFile,
@@ -13,8 +21,9 @@ pub(super) struct Spool {
 }
 
 impl Spool {
-    pub fn new(folder: &str) -> Spool {
-        Spool { store: tempfile::spooled_tempfile_in(IN_MEMORY_BYTES, folder), read: 0, written: 0 }
+    pub fn new(config: &Config) -> Spool {
+        let store = tempfile::spooled_tempfile_in(in_memory_bytes(config), &config.dir);
+        Spool { store, read: 0, written: 0 }
     }
 
     pub fn len(&self) -> u64 {

@@ -17,7 +17,7 @@ use tracing::info;
 use super::spool::Spool;
 use crate::background::Background;
 use crate::net::{Dialed, Dialer};
-use crate::persistence::{Counted, Import, Imported};
+use crate::persistence::{Counted, Import, Imported, unusable};
 
 const READ_BYTES: usize = 256 * 1024;
 const MAX_LINE_BYTES: u64 = 4096;
@@ -30,7 +30,6 @@ pub(super) struct Attempt {
     pub introduction: Introduction,
     pub timeout: Duration,
     pub import: Import,
-    pub folder: String,
     /// The memory use at which the old data must go to make room, or 0 for never.
     pub room_bytes: usize,
     pub background: Background,
@@ -77,11 +76,10 @@ pub(super) enum Outcome {
 type Source = BufReader<Counted<Dialed>>;
 
 impl Attempt {
-    pub fn run(mut self) -> io::Result<Established> {
+    pub fn run(mut self, mut spool: Spool) -> io::Result<Established> {
         let socket = self.connect()?;
         let bytes = self.shared.received_bytes.clone();
         let mut source = BufReader::with_capacity(READ_BYTES, Counted { source: socket, bytes });
-        let mut spool = Spool::new(&self.folder);
         let outcome = match self.shake_hands(&mut source)? {
             Resync::Partial(id) => Outcome::Continued(id),
             Resync::Full(position) => {
@@ -131,17 +129,17 @@ impl Attempt {
         }
     }
 
-    fn receive_snapshot(&self, source: &mut Source, spool: &mut Spool) -> io::Result<Imported> {
+    fn receive_snapshot(&mut self, source: &mut Source, spool: &mut Spool) -> io::Result<Imported> {
         self.shared.is_transferring.store(true, Relaxed);
         let opening = std::iter::repeat_with(|| read_line(source))
             .find(|line| !matches!(line.as_deref(), Ok("")));
         let opening = opening.unwrap_or_else(|| Err(cancelled()))?;
         info!("Full sync: Loading DB in memory");
-        let unexpected = |what: &str| io::Error::other(format!("the snapshot {what}"));
+        let unexpected = |what: &str| unusable(format!("the snapshot {what}"));
         if opening == frames::OPENING {
             self.load(Unframed { source, spool, left: 0, has_ended: false })
         } else if let Some(mark) = opening.strip_prefix("$EOF:") {
-            let imported = self.import.read_watching(&mut *source, || self.check())?;
+            let imported = self.read(&mut *source)?;
             let mut found = vec![0; mark.len()];
             source.read_exact(&mut found)?;
             if found == mark.as_bytes() {
@@ -158,23 +156,25 @@ impl Attempt {
     }
 
     /// Loads a source that ends where the snapshot does.
-    fn load(&self, mut snapshot: impl BufRead) -> io::Result<Imported> {
-        let imported = self.import.read_watching(&mut snapshot, || self.check())?;
+    fn load(&mut self, mut snapshot: impl BufRead) -> io::Result<Imported> {
+        let imported = self.read(&mut snapshot)?;
         if snapshot.fill_buf()?.is_empty() {
             Ok(imported)
         } else {
-            Err(io::Error::other("the snapshot has bytes after its end"))
+            Err(unusable("the snapshot has bytes after its end"))
         }
     }
 
-    fn check(&self) -> io::Result<()> {
-        if self.room_bytes > 0
-            && allocator::used_bytes() > self.room_bytes
-            && !self.shared.needs_room.swap(true, Relaxed)
-        {
-            self.background.wake();
-        }
-        if self.shared.is_cancelled.load(Relaxed) { Err(cancelled()) } else { Ok(()) }
+    fn read(&mut self, snapshot: impl BufRead) -> io::Result<Imported> {
+        self.import.read_watching(snapshot, || {
+            if self.room_bytes > 0
+                && allocator::used_bytes() > self.room_bytes
+                && !self.shared.needs_room.swap(true, Relaxed)
+            {
+                self.background.wake();
+            }
+            if self.shared.is_cancelled.load(Relaxed) { Err(cancelled()) } else { Ok(()) }
+        })
     }
 }
 

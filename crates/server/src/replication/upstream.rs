@@ -12,6 +12,8 @@ use tracing::{debug, info, warn};
 
 use super::Replication;
 use super::link::Link;
+use super::spool::Spool;
+use super::stop::Retry;
 use super::sync::{Attempt, Established, Outcome, Shared};
 use crate::background::Task;
 use crate::event_loop::Server;
@@ -21,6 +23,8 @@ use crate::persistence::{Distrust, Import};
 
 const FIRST_RETRY_MS: i64 = 25;
 const LONGEST_RETRY_MS: i64 = 1000;
+/// A snapshot that cannot be used has cost the primary a fork, and the next will be the same.
+const LONGEST_REST_MS: i64 = 64_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkState {
@@ -45,7 +49,8 @@ pub(super) struct Upstream {
     /// The run of a primary that started empty, whose data this replica has taken.
     trusted_start: Option<HistoryId>,
     failures: u32,
-    last_failure: String,
+    pub unusable_snapshots: u32,
+    pub last_failure: String,
 }
 
 pub(super) enum Stage {
@@ -68,6 +73,7 @@ impl Upstream {
             is_fetch: false,
             trusted_start,
             failures,
+            unusable_snapshots: 0,
             last_failure,
         }
     }
@@ -96,6 +102,12 @@ pub fn announced(config: &Config) -> (Option<&String>, u16) {
         if config.tls_replication && config.tls_port != 0 { config.tls_port } else { config.port };
     let port = Some(config.replica_announce_port).filter(|port| *port != 0).unwrap_or(listening);
     (hosts.into_iter().flatten().find(|host| !host.is_empty()), port)
+}
+
+/// The memory use at which a full sync drops the old data, or 0 for never.
+fn room_for_both_copies(cx: &Context) -> usize {
+    let limits = [Some(cx.config.maxmemory).filter(|bytes| *bytes > 0), cx.headroom.brim_bytes()];
+    limits.into_iter().flatten().min().unwrap_or(0)
 }
 
 impl Replication {
@@ -147,6 +159,7 @@ impl Node {
         let upstream =
             Upstream { stream_database, is_newly_chosen: true, ..Upstream::new(address) };
         let was_primary = self.replication.upstream.replace(upstream).is_none();
+        self.replication.retry_stopped(Retry::FromHere);
         self.update_status(cx);
         if was_primary {
             let unblocked = Error::fixed(
@@ -180,6 +193,7 @@ impl Node {
         let replication = &mut self.replication;
         let Some(former) = replication.upstream.take() else { return };
         replication.inherited_database = former.stream_database;
+        replication.stop = None;
         info!("This server is now a primary");
         cx.config.replicaof = None;
         replication.history.branch(HistoryId::random(&mut cx.random));
@@ -199,6 +213,8 @@ impl Node {
             upstream.is_fetch = false;
             upstream.is_newly_chosen = !matches!(upstream.stage, Stage::Linked(_));
         }
+        self.replication.start_over_if_stopped();
+        self.replication.retry_now();
     }
 
     /// Ends the link or the attempt. Another attempt follows at once.
@@ -222,11 +238,13 @@ impl Node {
     pub(super) fn drive_upstream(&mut self, cx: &mut Context) {
         let applied = self.replication.offset();
         let on_disk = self.persistence.aof.durable().map(|(_, offset)| offset);
+        self.replication.review_stop(cx);
+        let is_stopped = self.replication.retry() == Some(Retry::No);
         let Some(upstream) = &mut self.replication.upstream else { return };
         match &mut upstream.stage {
             Stage::Idle { retry_at } => {
-                let is_due = !(1..=LONGEST_RETRY_MS).contains(&(*retry_at - cx.now()));
-                let is_on_hold = upstream.address.host.is_empty();
+                let is_due = !(1..=LONGEST_REST_MS).contains(&(*retry_at - cx.now()));
+                let is_on_hold = upstream.address.host.is_empty() || is_stopped;
                 if is_due
                     && !is_on_hold
                     && (!self.persistence.is_loading() || self.persistence.data_is_discarded)
@@ -263,6 +281,7 @@ impl Node {
     }
 
     fn connect(&mut self, cx: &mut Context) {
+        let starts_over = self.replication.retry() == Some(Retry::WithFullSync);
         let Replication { upstream: Some(upstream), history, failover, .. } = &mut self.replication
         else {
             return;
@@ -276,7 +295,7 @@ impl Node {
             },
             address: address.cloned(),
             port,
-            position: history.best_known_position(),
+            position: history.best_known_position().filter(|_| !starts_over),
             hands_over: failover.is_some(),
             member: self.durability.quorum.id(),
             is_bound: self.durability.quorum.is_bound(),
@@ -293,13 +312,13 @@ impl Node {
             introduction,
             timeout: Duration::from_secs(config.repl_timeout.into()),
             import,
-            folder: config.dir.clone(),
-            room_bytes: config.maxmemory,
+            room_bytes: room_for_both_copies(cx),
             background: self.background.clone(),
             shared: shared.clone(),
         };
+        let spool = Spool::new(config);
         upstream.stage =
-            Stage::Connecting(self.background.spawn("sync", move || attempt.run()), shared);
+            Stage::Connecting(self.background.spawn("sync", move || attempt.run(spool)), shared);
     }
 
     /// Both copies would not fit. The files keep the old one until the new one is whole.
@@ -319,6 +338,8 @@ impl Node {
 
     fn note_failed_attempt(&mut self, cx: &mut Context, error: &io::Error) {
         let Some(upstream) = &mut self.replication.upstream else { return };
+        let is_unusable = error.kind() == io::ErrorKind::InvalidData
+            && matches!(&upstream.stage, Stage::Connecting(_, shared) if shared.is_transferring.load(Relaxed));
         let error = match error.kind() {
             io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => {
                 "Timeout connecting to the MASTER, or waiting for it".into()
@@ -334,9 +355,13 @@ impl Node {
         } else {
             warn!("{problem}")
         }
-        upstream.stage = Stage::Idle {
-            retry_at: cx.now() + LONGEST_RETRY_MS.min(FIRST_RETRY_MS << upstream.failures.min(8)),
+        let rest_ms = if is_unusable {
+            upstream.unusable_snapshots += 1;
+            LONGEST_REST_MS.min(LONGEST_RETRY_MS << upstream.unusable_snapshots.min(8))
+        } else {
+            LONGEST_RETRY_MS.min(FIRST_RETRY_MS << upstream.failures.min(8))
         };
+        upstream.stage = Stage::Idle { retry_at: cx.now() + rest_ms };
         upstream.failures = upstream.failures.saturating_add(1);
         if self.replication.failover.is_some() {
             self.abort_failover(cx, "Failover target rejected psync request");
@@ -349,6 +374,7 @@ impl Node {
         let Some(upstream) = &mut replication.upstream else { return };
         (upstream.is_newly_chosen, upstream.failures, upstream.last_failure) =
             (false, 0, String::new());
+        upstream.unusable_snapshots = 0;
         replication.started_empty = false;
         match outcome {
             Outcome::Continued(id) => {
@@ -361,6 +387,7 @@ impl Node {
                 (upstream.stream_database, upstream.trusted_start) =
                     (imported.stream_database, imported.empty_start);
                 replication.drop_replicas(cx);
+                replication.stop = None;
                 (replication.history, replication.last_write) =
                     (History::at(position), position.offset);
                 cx.stats.changes += 1 + imported.keyspace.key_count() as u64;

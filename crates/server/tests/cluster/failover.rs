@@ -130,3 +130,21 @@ fn a_whole_cluster_restarts_with_its_roles_and_data() {
         assert_eq!(roamer.ask::<String>(&format!("GET {key}"), &mut [].into()), "kept");
     }
 }
+
+#[test]
+fn a_replica_that_has_stopped_at_a_command_is_not_elected() {
+    let mut servers = form(1, "");
+    let (mut primary, mut replica) = (servers[2].client(), servers[3].client());
+    primary.run("SET foo kept");
+    // As a Valkey with several databases does.
+    primary.run("DEBUG REPLICATE SELECT 1");
+    primary.run("DEBUG REPLICATE FLUSHDB");
+    eventually("it had met the commands", || replica.number("unexpected_error_replies") > 0);
+    assert!(replica.info("replication_stopped").contains("select"));
+    assert!(replica.error("CLUSTER FAILOVER FORCE").contains("has stopped replicating"));
+    servers[2].kill();
+    eventually("the shard was given up", || state(&servers[3], "cluster_state") == "fail");
+    assert_eq!((&*replica.info("role"), replica.ask::<u8>("DBSIZE")), ("slave", 1));
+    replica.run("CLUSTER FAILOVER TAKEOVER");
+    await_role(&servers[3], "master");
+}

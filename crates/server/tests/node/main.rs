@@ -1,12 +1,16 @@
 //! Servers outside a cluster, as real processes.
 
 mod access;
+mod aof_damage;
+mod bad_effects;
+mod cache;
 mod check;
 mod configuration;
 mod durability;
 mod forgetting;
 mod hand_overs;
 mod io_threads;
+mod loading_a_cache;
 mod memory;
 mod persistence;
 mod protocol;

@@ -129,6 +129,13 @@ impl Server {
         self.process.as_ref().unwrap().id() as i32
     }
 
+    /// The most that the process has had in memory, or with `VmRSS` what it has now.
+    pub fn resident_bytes(&self, field: &str) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+    }
+
     pub fn signal(&self, signal: i32) {
         // SAFETY: the process is this test's child and has not been waited for, so the id is its own.
         assert_eq!(unsafe { libc::kill(self.pid(), signal) }, 0);
@@ -209,6 +216,11 @@ impl Client {
             .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))
             .unwrap_or_default()
             .into()
+    }
+
+    #[track_caller]
+    pub fn number(&mut self, field: &str) -> usize {
+        self.info(field).parse().unwrap()
     }
 
     #[track_caller]

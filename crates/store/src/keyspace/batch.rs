@@ -1,6 +1,8 @@
 //! Keys and values on their way from a snapshot to whoever encodes them, usually another thread.
 
 use super::entry::{Entry, Payload, SharedString};
+use super::hold::Hold;
+use crate::allocator::rounded_size;
 use crate::collections::Collection;
 use crate::{UnixMillis, ValueRef};
 
@@ -13,6 +15,10 @@ pub struct Batch {
     bytes: Vec<u8>,
     items: Vec<Item>,
     shared_bytes: usize,
+    /// The estimated size of the values that it shares with the keyspace, or once did.
+    value_bytes: usize,
+    /// Last, so that the memory is counted until it has been freed.
+    pub(super) hold: Hold,
 }
 
 struct Item {
@@ -35,11 +41,20 @@ pub struct Record<'a> {
 }
 
 impl Batch {
-    pub(super) fn new(database: usize) -> Batch {
-        Batch { database, bytes: Vec::new(), items: Vec::new(), shared_bytes: 0 }
+    pub(super) fn new(database: usize, hold: Hold) -> Batch {
+        let (bytes, items) = Default::default();
+        Batch { database, bytes, items, shared_bytes: 0, value_bytes: 0, hold }
     }
 
-    pub(super) fn push(&mut self, entry: &Entry) {
+    fn buffer_bytes(&self) -> usize {
+        rounded_size(self.bytes.capacity())
+            + rounded_size(self.items.capacity() * size_of::<Item>())
+    }
+
+    /// Returns by how much the batch's own buffers grew.
+    pub(super) fn push(&mut self, entry: &Entry) -> usize {
+        let before = self.buffer_bytes();
+        self.value_bytes += entry.shared_bytes();
         self.bytes.extend_from_slice(entry.key());
         let value = match entry.share() {
             Payload::Inline(bytes) => {
@@ -60,6 +75,7 @@ impl Batch {
             expires_at: entry.expires_at(),
             value,
         });
+        self.buffer_bytes() - before
     }
 
     /// The number that the database had when the snapshot began.
@@ -75,9 +91,14 @@ impl Batch {
         self.items.is_empty()
     }
 
-    /// Roughly how much memory the batch may keep alive.
+    /// Roughly how much there is to encode.
     pub fn weight_bytes(&self) -> usize {
         self.bytes.len() + self.items.len() * size_of::<Item>() + self.shared_bytes
+    }
+
+    /// What it would keep alive beside its own buffers, if its keys were deleted.
+    pub fn value_bytes(&self) -> usize {
+        self.value_bytes
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {

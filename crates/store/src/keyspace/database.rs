@@ -2,7 +2,8 @@
 
 use super::entry::{Entry, Payload};
 use super::field_expiry::FieldSchedule;
-use super::snapshot::Readers;
+use super::hold::Hold;
+use super::snapshot::{Change, Readers};
 use super::table::Table;
 use crate::hash::keyed;
 use crate::{SLOT_COUNT, UnixMillis, Value, slot_of};
@@ -74,6 +75,8 @@ pub struct Database {
     pub(super) readers: Readers,
     pub(super) expiry_cursor: Position,
     pub(super) field_schedule: FieldSchedule,
+    /// Its size, once it has been flushed and only snapshots need it.
+    pub(super) hold: Option<Hold>,
 }
 
 impl Database {
@@ -86,6 +89,7 @@ impl Database {
             readers: Readers::default(),
             expiry_cursor: Position::default(),
             field_schedule: FieldSchedule::default(),
+            hold: None,
         }
     }
 
@@ -145,7 +149,7 @@ impl Database {
         let Position { slot, hash } = key.position;
         let segment = self.tables[slot as usize].segment_mut(hash);
         let entry = segment.entry_mut(segment.find(hash, key.bytes)?);
-        self.readers.before_change(key.position, entry);
+        self.readers.before_change(key.position, entry, Change::Edit);
         Some(entry)
     }
 
@@ -170,7 +174,7 @@ impl Database {
         self.volatile =
             self.volatile + usize::from(expires_at.is_some()) - usize::from(old_expiry.is_some());
         let entry = segment.entry_mut(at);
-        self.readers.before_change(key.position, entry);
+        self.readers.before_change(key.position, entry, Change::Removal);
         if old_expiry.is_some() == expires_at.is_some() && entry.overwrite_string(bytes) {
             entry.set_expiry(expires_at);
             return (entry, Previous::Overwritten);
@@ -204,7 +208,7 @@ impl Database {
         let Position { slot, hash } = key.position;
         let table = &mut self.tables[slot as usize];
         let entry = table.remove(hash, table.segment(hash).find(hash, key.bytes)?);
-        self.readers.before_change(key.position, &entry);
+        self.readers.before_change(key.position, &entry, Change::Removal);
         self.field_schedule.note_removed(key);
         self.len -= 1;
         self.volatile -= usize::from(entry.expires_at().is_some());
@@ -221,7 +225,7 @@ impl Database {
         self.volatile =
             self.volatile + usize::from(expires_at.is_some()) - usize::from(old_expiry.is_some());
         let entry = segment.entry_mut(at);
-        self.readers.before_change(key.position, entry);
+        self.readers.before_change(key.position, entry, Change::Edit);
         entry.set_expiry(expires_at);
         true
     }

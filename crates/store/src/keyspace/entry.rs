@@ -342,14 +342,19 @@ impl Entry {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        rounded_size(self.allocated_bytes())
-            + match self.value() {
-                ValueRef::String(_) if self.kind() == INLINE => 0,
-                ValueRef::String(bytes) => {
-                    rounded_size(bytes.len()) + rounded_size(16 + size_of::<Vec<u8>>())
-                }
-                ValueRef::Collection(collection) => collection.memory_bytes(),
+        rounded_size(self.allocated_bytes()) + self.shared_bytes()
+    }
+
+    /// The memory outside the entry's own allocation, which a snapshot shares and does not copy.
+    #[inline]
+    pub(super) fn shared_bytes(&self) -> usize {
+        match self.value() {
+            ValueRef::String(_) if self.kind() == INLINE => 0,
+            ValueRef::String(bytes) => {
+                rounded_size(bytes.len()) + rounded_size(16 + size_of::<Vec<u8>>())
             }
+            ValueRef::Collection(collection) => collection.memory_bytes(),
+        }
     }
 
     #[inline]

@@ -5,17 +5,21 @@ mod bucket;
 mod database;
 mod entry;
 mod field_expiry;
+mod hold;
 mod segment;
 mod snapshot;
 mod table;
 mod traversal;
 
 use std::ops::{Index, IndexMut, RangeInclusive};
+use std::sync::Arc;
 
 pub use batch::{Batch, Record};
 pub(crate) use database::Position;
 pub use database::{Database, Key, Previous};
 pub use entry::Entry;
+pub use hold::SnapshotMemory;
+use hold::{Hold, Tally};
 use snapshot::Reader;
 pub use snapshot::{MAX_SNAPSHOTS, SnapshotId};
 pub use traversal::CURSOR_SLOT_SHIFT;
@@ -43,6 +47,7 @@ pub struct Keyspace {
     retired: Vec<Database>,
     marks_in_use: u8,
     marks_cancelled: u8,
+    tally: Arc<Tally>,
     garbage: Vec<Garbage>,
 }
 
@@ -55,6 +60,7 @@ impl Keyspace {
             retired: Vec::new(),
             marks_in_use: 0,
             marks_cancelled: 0,
+            tally: Arc::default(),
             garbage: Vec::new(),
         }
     }
@@ -110,12 +116,16 @@ impl Keyspace {
         count
     }
 
-    fn retire(&mut self, database: Database) {
+    fn retire(&mut self, mut database: Database) {
+        const SAMPLED: usize = 256;
         if database.readers.is_empty() {
-            self.garbage.push(Box::new(database));
-        } else {
-            self.retired.push(database);
+            return self.garbage.push(Box::new(database));
         }
+        let sample = database.sample(&mut fastrand::Rng::with_seed(0), false, SAMPLED);
+        let sample_bytes: usize = sample.iter().map(|entry| entry.memory_bytes()).sum();
+        let bytes = sample_bytes / sample.len().max(1) * database.len();
+        database.hold.insert(Hold::new(&self.tally)).add_old_values(bytes);
+        self.retired.push(database);
     }
 
     /// Drops an entry now, or later as garbage if that would take long.
@@ -153,6 +163,7 @@ impl Keyspace {
                 mark,
                 index,
                 normalise(slots, database.tables.len()),
+                Hold::new(&self.tally),
             ));
         }
         Some(SnapshotId { mark })
@@ -192,6 +203,21 @@ impl Keyspace {
             .chain(&self.databases)
             .filter_map(|database| database.readers.get(id.mark));
         readers.map(Reader::backlog_bytes).sum()
+    }
+
+    /// What all snapshots keep alive, with the batches that have been read and not yet dropped.
+    #[inline]
+    pub fn snapshot_memory(&self) -> SnapshotMemory {
+        self.tally.read()
+    }
+
+    /// About how much cancelling this snapshot would free, if it were the only one.
+    pub fn snapshot_old_value_bytes(&self, id: &SnapshotId) -> usize {
+        let held = |database: &Database| {
+            let flushed_bytes = database.hold.as_ref().map_or(0, Hold::old_value_bytes);
+            Some(database.readers.get(id.mark)?.old_value_bytes() + flushed_bytes)
+        };
+        self.retired.iter().chain(&self.databases).filter_map(held).sum()
     }
 
     /// Ends a snapshot early. [`Keyspace::tidy`] then frees its place.

@@ -4,7 +4,7 @@
 //! its mark, and this holds at all times:
 //!
 //! - An entry ahead of the reader with no mark is as it was when the snapshot began, and unread.
-//! - An entry ahead of the reader with the mark is newer, and the walk skips it.
+//! - An entry ahead of the reader with the mark is newer or has been read, and the walk skips it.
 //! - An entry behind the reader, or outside its slots, has no mark.
 //!
 //! So a change to an unmarked entry ahead of the reader first hands the old value over and marks
@@ -17,12 +17,33 @@ use std::ops::RangeInclusive;
 use super::batch::Batch;
 use super::database::{Database, Position};
 use super::entry::Entry;
+use super::hold::Hold;
 use super::segment::MAX_BUCKETS;
+use crate::ValueRef;
 
 /// How many snapshots can run at once.
 pub const MAX_SNAPSHOTS: usize = 8;
 const BATCH_BYTES: usize = 128 * 1024;
 const ENTRIES_PER_STEP: usize = 1024;
+/// A value that the walk has taken outlives its key without being counted, so it takes few at once.
+const VALUE_BYTES_PER_STEP: usize = 512 * 1024;
+/// An edit copies only a path in a collection that is larger than this.
+const EDITED_BYTES: usize = 256 * 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Change {
+    Edit,
+    /// The whole value leaves the keyspace.
+    Removal,
+}
+
+/// How much of a value an edit leaves to the snapshot alone.
+fn edited_bytes(entry: &Entry) -> usize {
+    match entry.value() {
+        ValueRef::String(_) => entry.shared_bytes(),
+        ValueRef::Collection(_) => entry.shared_bytes().min(EDITED_BYTES),
+    }
+}
 
 /// A running snapshot. Read it to its end or cancel it, or it holds its place for ever.
 #[derive(Debug, PartialEq, Eq)]
@@ -43,9 +64,9 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub fn new(mark: u8, database: usize, slots: Vec<RangeInclusive<u16>>) -> Reader {
+    pub fn new(mark: u8, database: usize, slots: Vec<RangeInclusive<u16>>, hold: Hold) -> Reader {
         let cursor = slots.first().map(|range| Position { slot: *range.start(), hash: 0 });
-        let filling = Batch::new(database);
+        let filling = Batch::new(database, hold);
         Reader {
             mark,
             cursor,
@@ -68,12 +89,19 @@ impl Reader {
             && self.next_slot(position.slot) == Some(position.slot)
     }
 
-    fn keep(&mut self, entry: &Entry) {
+    /// Takes an entry that the walk has reached, or with `change` one that is about to change.
+    fn keep(&mut self, entry: &Entry, change: Option<Change>) {
         if self.cancelled {
             return;
         }
-        self.filling.push(entry);
-        if self.filling.weight_bytes() >= BATCH_BYTES {
+        let grown_bytes = self.filling.push(entry);
+        let hold = &mut self.filling.hold;
+        match change {
+            None => hold.add_copies(grown_bytes),
+            Some(Change::Edit) => hold.add_old_values(grown_bytes + edited_bytes(entry)),
+            Some(Change::Removal) => hold.add_old_values(grown_bytes + entry.shared_bytes()),
+        }
+        if self.filling.weight_bytes().max(self.filling.value_bytes()) >= BATCH_BYTES {
             let batch = self.take_filling();
             self.full_bytes += batch.weight_bytes();
             self.full.push_back(batch);
@@ -81,7 +109,7 @@ impl Reader {
     }
 
     fn take_filling(&mut self) -> Batch {
-        let fresh = Batch::new(self.filling.database());
+        let fresh = Batch::new(self.filling.database(), self.filling.hold.sibling());
         std::mem::replace(&mut self.filling, fresh)
     }
 
@@ -93,6 +121,10 @@ impl Reader {
 
     pub fn backlog_bytes(&self) -> usize {
         self.full_bytes + self.filling.weight_bytes()
+    }
+
+    pub fn old_value_bytes(&self) -> usize {
+        self.full.iter().chain([&self.filling]).map(|batch| batch.hold.old_value_bytes()).sum()
     }
 
     pub fn cancel(&mut self) -> VecDeque<Batch> {
@@ -130,18 +162,28 @@ impl Readers {
             self.0.iter().filter(|reader| reader.cursor.is_some() && !reader.cancelled);
         let copies = unfinished.map(|reader| Reader {
             cursor: reader.cursor,
-            ..Reader::new(reader.mark, reader.filling.database(), reader.slots.clone())
+            ..Reader::new(
+                reader.mark,
+                reader.filling.database(),
+                reader.slots.clone(),
+                reader.filling.hold.sibling(),
+            )
         });
         Readers(copies.collect())
     }
 
     #[inline]
-    pub fn before_change(&mut self, position: Position, entry: &Entry) {
+    pub fn before_change(&mut self, position: Position, entry: &Entry, change: Change) {
         for reader in &mut self.0 {
             let marks = entry.snapshot_marks();
-            if marks.get() & reader.mark == 0 && reader.will_reach(position) {
-                reader.keep(entry);
-                marks.set(marks.get() | reader.mark);
+            if marks.get() & reader.mark == 0 {
+                if reader.will_reach(position) {
+                    reader.keep(entry, Some(change));
+                    marks.set(marks.get() | reader.mark);
+                }
+            } else if change == Change::Removal && !reader.full.is_empty() {
+                // An edit may have handed it over, and then only a part was counted.
+                reader.filling.hold.add_old_values(entry.shared_bytes() - edited_bytes(entry));
             }
         }
     }
@@ -166,13 +208,24 @@ impl Database {
         {
             let segment = self.tables[slot as usize].segment(hash);
             work += 1 + segment.len();
-            let next_hash = segment.walk(hash, MAX_BUCKETS, |entry| {
+            let (mut value_bytes, mut is_whole) = (0, true);
+            segment.walk(hash, MAX_BUCKETS, |entry| {
                 let marks = entry.snapshot_marks();
-                if marks.get() & mark == 0 {
-                    reader.keep(entry);
-                } else {
-                    marks.set(marks.get() & !mark);
+                if marks.get() & mark != 0 || reader.cancelled {
+                    return;
                 }
+                is_whole &= value_bytes < VALUE_BYTES_PER_STEP;
+                if is_whole {
+                    value_bytes += entry.shared_bytes();
+                    reader.keep(entry, None);
+                    marks.set(marks.get() | mark);
+                }
+            });
+            if !is_whole {
+                break;
+            }
+            let next_hash = segment.walk(hash, MAX_BUCKETS, |entry| {
+                entry.snapshot_marks().update(|marks| marks & !mark);
             });
             reader.cursor = self.advance(slot, next_hash).and_then(|next| {
                 Some(Position { slot: reader.next_slot(next.slot)?, hash: next.hash })

@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, bail, ensure};
-use redoubt_engine::command::CommandTable;
 use redoubt_engine::command::keys::Access;
+use redoubt_engine::command::{CommandTable, Registered};
 use redoubt_resp::number::parse_integer;
-use redoubt_resp::{Request, Value};
+use redoubt_resp::{OwnedRequest, Request, Value};
 use redoubt_store::slot_of;
 
 use crate::loader::Loader;
@@ -21,11 +21,13 @@ pub struct Changes {
     is_one_of_many: bool,
     /// The source's.
     selected: usize,
+    /// Nothing of a transaction is applied until all of it has come, and is known.
+    transaction: Option<Vec<(&'static Registered, OwnedRequest)>>,
 }
 
 impl Changes {
-    pub fn new(commands: &'static CommandTable, is_one_of_many: bool) -> Changes {
-        Changes { commands, is_one_of_many, selected: 0 }
+    pub fn new(commands: &'static CommandTable, is_one_of_many: bool, selected: usize) -> Changes {
+        Changes { commands, is_one_of_many, selected, transaction: None }
     }
 
     pub fn apply(&mut self, request: Request, loader: &mut Loader) -> Result<()> {
@@ -33,12 +35,44 @@ impl Changes {
         let command = self.commands.resolve(request).with_context(|| {
             format!("the source ran {:.40}, which Redoubt lacks", first.escape_ascii().to_string())
         })?;
+        match (&*command.full_name, &mut self.transaction) {
+            ("multi", transaction) => *transaction = Some(Vec::new()),
+            ("exec", transaction) => {
+                let queued = transaction.take().unwrap_or_default();
+                self.apply_transaction(&queued, loader)?
+            }
+            (_, Some(queued)) => queued.push((command, request.to_owned())),
+            (_, None) => self.apply_command(command, request, loader)?,
+        }
+        Ok(())
+    }
+
+    fn apply_transaction(
+        &mut self,
+        queued: &[(&'static Registered, OwnedRequest)],
+        loader: &mut Loader,
+    ) -> Result<()> {
+        let shard = only_shard(queued, loader);
+        shard.iter().for_each(|shard| loader.bracket(*shard, "MULTI"));
+        for (command, request) in queued {
+            self.apply_command(command, request.as_request(), loader)?;
+        }
+        shard.iter().for_each(|shard| loader.bracket(*shard, "EXEC"));
+        Ok(())
+    }
+
+    fn apply_command(
+        &mut self,
+        command: &Registered,
+        request: Request,
+        loader: &mut Loader,
+    ) -> Result<()> {
         let mut words = Vec::from_iter(request.iter());
         let target = loader.target;
         let keeps_databases = !target.layout.is_sharded && target.database.is_none();
         match &*command.full_name {
-            // No one reads the target yet, and the end is never inside a transaction.
-            "ping" | "replconf" | "multi" | "exec" | "publish" | "spublish" => return Ok(()),
+            // No one reads the target yet.
+            "ping" | "replconf" | "publish" | "spublish" => return Ok(()),
             "select" => {
                 let index =
                     request.get(1).and_then(parse_integer).and_then(|it| it.try_into().ok());
@@ -88,6 +122,21 @@ impl Changes {
         loader.progress.changes.fetch_add(1, Relaxed);
         Ok(())
     }
+}
+
+/// The shard that can run these as one transaction, if there is one.
+fn only_shard(queued: &[(&'static Registered, OwnedRequest)], loader: &Loader) -> Option<usize> {
+    let (mut first_key, mut is_together) = (None, true);
+    for (command, request) in queued {
+        let mut has_keys = matches!(&*command.full_name, "select" | "publish");
+        command.for_each_key(request.as_request(), |key, _| {
+            has_keys = true;
+            let is_elsewhere = slot_of(first_key.get_or_insert(key)) != slot_of(key);
+            is_together &= !(is_elsewhere && loader.target.layout.is_sharded);
+        });
+        is_together &= has_keys;
+    }
+    first_key.filter(|_| is_together).map(|key| loader.shard_of(key))
 }
 
 fn route(

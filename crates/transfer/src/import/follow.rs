@@ -90,7 +90,8 @@ pub fn follow(
 ) -> Result<Position> {
     let (progress, mut position) = (run.import.progress, snapshot.position);
     let mut link = Link::new(snapshot.connection, run.connect(shard)?)?;
-    let mut changes = Changes::new(run.import.commands, run.layout.shards.len() > 1);
+    let mut changes =
+        Changes::new(run.import.commands, run.layout.shards.len() > 1, loader.stream_database);
     let (mut reviewed_at, mut layout_read_at) = (None::<Instant>, Instant::now());
     let (mut lag_bytes, mut end) = (0, None);
     while end.is_none_or(|end| position.offset < end) {

@@ -119,7 +119,8 @@ fn read(cx: &mut Context, mut args: Args, in_group: bool) -> Result<()> {
     let starts = starts.collect::<Result<Vec<_>>>()?;
 
     // Built apart, so that a notification to this very client cannot land inside it.
-    let (mut body, mut served) = (Reply { bytes: Vec::new(), protocol: cx.reply.protocol }, 0);
+    let (mut body, mut served) =
+        (Reply { limit: cx.reply.limit, ..Reply::new(cx.reply.protocol) }, 0);
     for (&key, &after) in keys.iter().zip(&starts) {
         let unserved_len = body.bytes.len();
         if !body.is_resp3() {
@@ -145,6 +146,7 @@ fn read(cx: &mut Context, mut args: Args, in_group: bool) -> Result<()> {
         };
         if has_answer { served += 1 } else { body.bytes.truncate(unserved_len) }
     }
+    cx.reply.limit = body.limit;
     if served > 0 {
         if body.is_resp3() {
             cx.reply.map(served)

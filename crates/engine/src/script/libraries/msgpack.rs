@@ -4,7 +4,7 @@ use mlua::{Lua, Table, Value};
 use rmp::{Marker, encode};
 
 use super::{Results, as_number, bad_argument, text};
-use crate::script::sandbox::{Library, MAX_DEPTH, MAX_OUTPUT_BYTES, Native, fail};
+use crate::script::sandbox::{Library, MAX_DEPTH, Native, fail, max_output_bytes};
 
 /// Tables that nest deeper are packed as nil, which also ends cycles.
 const MAX_PACKED_DEPTH: usize = 16;
@@ -14,8 +14,9 @@ pub fn install(cmsgpack: &Library) -> mlua::Result<()> {
         if count == 0 {
             return bad_argument(0, "pack", "MessagePack pack needs input.");
         }
-        let mut packed = Vec::new();
-        (1..=count).try_for_each(|index| pack(&mut packed, &values.raw_get(index)?, 0))?;
+        let (mut packed, max_bytes) = (Vec::new(), max_output_bytes(lua));
+        (1..=count)
+            .try_for_each(|index| pack(&mut packed, &values.raw_get(index)?, 0, max_bytes))?;
         Ok(lua.create_string(packed)?)
     })?;
     let whole = |value: Value| as_number(&value).unwrap_or(0.0) as i64;
@@ -28,9 +29,9 @@ pub fn install(cmsgpack: &Library) -> mlua::Result<()> {
 }
 
 /// Writing to memory cannot fail, so the writers' results are dropped.
-fn pack(out: &mut Vec<u8>, value: &Value, depth: usize) -> Native<()> {
-    if out.len() > MAX_OUTPUT_BYTES {
-        return fail("The packed result is longer than 1 GiB");
+fn pack(out: &mut Vec<u8>, value: &Value, depth: usize, max_bytes: usize) -> Native<()> {
+    if out.len() > max_bytes {
+        return fail("The packed result is longer than a script may build");
     }
     match (value, as_number(value)) {
         (_, Some(number)) if number.fract() == 0.0 && number.abs() < i64::MAX as f64 => {
@@ -45,13 +46,15 @@ fn pack(out: &mut Vec<u8>, value: &Value, depth: usize) -> Native<()> {
             _ = encode::write_str_len(out, text.as_bytes().len() as u32);
             out.extend_from_slice(&text.as_bytes());
         }
-        (Value::Table(table), _) if depth < MAX_PACKED_DEPTH => pack_table(out, table, depth + 1)?,
+        (Value::Table(table), _) if depth < MAX_PACKED_DEPTH => {
+            pack_table(out, table, depth + 1, max_bytes)?
+        }
         _ => _ = encode::write_nil(out),
     }
     Ok(())
 }
 
-fn pack_table(out: &mut Vec<u8>, table: &Table, depth: usize) -> Native<()> {
+fn pack_table(out: &mut Vec<u8>, table: &Table, depth: usize, max_bytes: usize) -> Native<()> {
     let (mut count, mut highest) = (0u32, 0.0f64);
     for pair in table.pairs::<Value, Value>() {
         let index = as_number(&pair?.0).filter(|key| *key >= 1.0 && key.fract() == 0.0);
@@ -60,13 +63,14 @@ fn pack_table(out: &mut Vec<u8>, table: &Table, depth: usize) -> Native<()> {
     }
     if highest == f64::from(count) {
         _ = encode::write_array_len(out, count);
-        return (1..=count).try_for_each(|index| pack(out, &table.raw_get(index)?, depth));
+        return (1..=count)
+            .try_for_each(|index| pack(out, &table.raw_get(index)?, depth, max_bytes));
     }
     _ = encode::write_map_len(out, count);
     table.pairs().try_for_each(|pair| {
         let (key, value) = pair?;
-        pack(out, &key, depth)?;
-        pack(out, &value, depth)
+        pack(out, &key, depth, max_bytes)?;
+        pack(out, &value, depth, max_bytes)
     })
 }
 

@@ -3,7 +3,7 @@
 use mlua::{Lua, LuaString, Table, Value};
 
 use super::{Results, as_number, bad_argument, number, text};
-use crate::script::sandbox::{Library, MAX_OUTPUT_BYTES, Native, fail};
+use crate::script::sandbox::{Library, Native, fail, max_output_bytes};
 
 const MAX_INTEGER_BYTES: usize = 32;
 
@@ -101,8 +101,8 @@ fn fields(lua: &Lua, format: Value, function: &str) -> Native<Vec<Field>> {
 fn pack(lua: &Lua, (values, _): (Table, usize)) -> Native<LuaString> {
     let (mut out, mut place) = (Vec::new(), 1);
     for field in fields(lua, values.raw_get(1)?, "pack")? {
-        if out.len() > MAX_OUTPUT_BYTES {
-            return fail("The packed result is longer than 1 GiB");
+        if out.len() > max_output_bytes(lua) {
+            return fail("The packed result is longer than a script may build");
         }
         let start = field.start(out.len());
         out.resize(start, 0);

@@ -19,7 +19,7 @@ pub static GROUP: Group = Group {
                 .doc("ip port [bus-port]", "Joins this node's cluster with another node's."),
             Command::hosted("forget", 3, CHANGES, on_member!(forget))
                 .doc("node-id", "Removes a node from the whole cluster."),
-            Command::hosted("replicate", 3, CHANGES, on_member!(replicate))
+            Command::hosted("replicate", 3, CHANGES, on_node!(replicate))
                 .doc("node-id", "Makes this node a replica."),
             Command::hosted("failover", -2, CHANGES, on_member!(failover))
                 .doc("[FORCE|TAKEOVER]", "Makes this replica its shard's primary."),
@@ -62,9 +62,14 @@ fn forget(member: &mut Member, cx: &mut Context, mut args: Args) -> Result<()> {
     answer(cx, member.protocol.forget(node_id(&mut args)?))
 }
 
-fn replicate(member: &mut Member, cx: &mut Context, mut args: Args) -> Result<()> {
+fn replicate(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
+    let member = node.cluster.as_mut().ok_or(DISABLED)?;
     let has_keys = cx.db.keyspace.key_count() > 0;
-    answer(cx, member.protocol.replicate(node_id(&mut args)?, has_keys))
+    answer(cx, member.protocol.replicate(node_id(&mut args)?, has_keys))?;
+    node.settle_cluster(cx);
+    node.replication.start_over_if_stopped();
+    node.replication.retry_now();
+    Ok(())
 }
 
 fn failover(member: &mut Member, cx: &mut Context, mut args: Args) -> Result<()> {
@@ -76,6 +81,11 @@ fn failover(member: &mut Member, cx: &mut Context, mut args: Args) -> Result<()>
         FailoverMode::Coordinated
     };
     args.end()?;
+    if member.is_stopped && mode != FailoverMode::Takeover {
+        return Err(Error::new(
+            "This replica has stopped replicating, and INFO replication says why",
+        ));
+    }
     answer(cx, member.protocol.failover(mode))
 }
 

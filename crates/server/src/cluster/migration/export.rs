@@ -28,6 +28,12 @@ impl Export {
         self.write_bytes
     }
 
+    /// With the old values that its snapshot has yet to send.
+    pub fn held_bytes(&self, cx: &Context) -> usize {
+        let old_values = self.snapshot.iter().map(|id| cx.db.keyspace.snapshot_old_value_bytes(id));
+        self.write_bytes + old_values.sum::<usize>()
+    }
+
     pub fn append(&mut self, slot: Slot, command: &[u8]) {
         if !self.slots.contains(slot) {
             return;
@@ -35,7 +41,11 @@ impl Export {
         self.write_bytes += command.len();
         match self.writes.back_mut() {
             Some(last) if last.len() < PIECE_BYTES => last.extend_from_slice(command),
-            _ => self.writes.push_back(command.to_vec()),
+            last => {
+                // Only lengths are counted, so a full piece must not hold more.
+                last.into_iter().for_each(Vec::shrink_to_fit);
+                self.writes.push_back(command.to_vec());
+            }
         }
     }
 

@@ -72,6 +72,7 @@ impl Import {
             spans.clear();
         }
         self.input.drain(..parsed);
+        cx.status.bad_effect = None;
         match cx.stats.unexpected_errors == errors {
             true => Ok(()),
             false => Err("The target could not apply a write. Its log says why".into()),

@@ -42,6 +42,10 @@ impl Transfers {
         self.exports.values().map(Export::buffered_bytes).sum()
     }
 
+    pub fn export_sizes(&self, cx: &Context) -> impl Iterator<Item = (usize, JobId)> {
+        self.exports.iter().map(|(job, export)| (export.held_bytes(cx), *job))
+    }
+
     pub fn append(&mut self, effect: Effect) {
         // A request is its count and its first word's length, each on a line, and then that word.
         let name = effect
@@ -82,7 +86,7 @@ impl Node {
     }
 
     /// Steps that were already queued for the job then find nothing to work on.
-    fn fail_transfer(&mut self, cx: &mut Context, job: JobId, reason: &str) {
+    pub fn fail_transfer(&mut self, cx: &mut Context, job: JobId, reason: &str) {
         self.end_transfer(cx, job);
         if let Some(member) = &mut self.cluster {
             member.protocol.fail_migration(job, reason);

@@ -9,7 +9,7 @@ mod remote;
 mod worker;
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
@@ -59,6 +59,7 @@ pub struct IoThreads {
     workers: Vec<(Arc<Mailbox>, JoinHandle<()>)>,
     notices: Arc<Mutex<Vec<Notice>>>,
     adopted: usize,
+    buffer_bytes: Arc<AtomicUsize>,
 }
 
 impl IoThreads {
@@ -76,7 +77,12 @@ impl IoThreads {
             Ok((mailbox, thread.spawn(move || worker.run())?))
         };
         let workers = (1..cx.config.io_threads).map(spawn).collect::<io::Result<_>>()?;
-        Ok(IoThreads { workers, notices, adopted: 0 })
+        Ok(IoThreads {
+            workers,
+            notices,
+            adopted: 0,
+            buffer_bytes: cx.headroom.thread_bytes.clone(),
+        })
     }
 
     #[inline]
@@ -87,7 +93,7 @@ impl IoThreads {
     pub fn hand_over(&mut self, client: ClientId, socket: Socket) -> Remote {
         self.adopted += 1;
         let (mailbox, _) = &self.workers[self.adopted % self.workers.len()];
-        let remote = Remote::new(self.adopted, mailbox.clone());
+        let remote = Remote::new(self.adopted, mailbox.clone(), self.buffer_bytes.clone());
         mailbox.send(Mail::Adopt(self.adopted, Served::new(client, socket, remote.pipe()).into()));
         remote
     }

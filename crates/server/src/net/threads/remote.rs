@@ -1,6 +1,7 @@
 //! The data thread's end of a socket that a worker serves.
 
 use std::io::{self, ErrorKind, IoSlice};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::{Ahead, Mail, Mailbox, lock};
@@ -22,6 +23,30 @@ pub(super) struct Pipe {
     pub awaits_room: bool,
     pub is_broken: bool,
     pub is_closed: bool,
+    /// The size of the worker's own buffer, which changes places with `outbound`.
+    pub sending_bytes: usize,
+    counted_bytes: usize,
+    /// The sum of that over all pipes.
+    sum_bytes: Arc<AtomicUsize>,
+}
+
+impl Pipe {
+    /// Small buffers are left out, so that ordinary requests do not touch the shared sum.
+    #[inline]
+    pub fn recount(&mut self) {
+        let sizes = [self.inbound.capacity(), self.outbound.capacity(), self.sending_bytes];
+        let bytes: usize = sizes.into_iter().filter(|bytes| *bytes > KEPT_BYTES).sum();
+        if bytes != self.counted_bytes {
+            self.sum_bytes.fetch_add(bytes.wrapping_sub(self.counted_bytes), Relaxed);
+            self.counted_bytes = bytes;
+        }
+    }
+}
+
+impl Drop for Pipe {
+    fn drop(&mut self) {
+        self.sum_bytes.fetch_sub(self.counted_bytes, Relaxed);
+    }
 }
 
 /// Removes the first `count` bytes. An idle connection keeps little memory.
@@ -41,8 +66,10 @@ pub struct Remote {
 }
 
 impl Remote {
-    pub(super) fn new(serial: usize, mailbox: Arc<Mailbox>) -> Remote {
-        Remote { serial, pipe: Arc::default(), mailbox, ahead: Ahead::default() }
+    pub(super) fn new(serial: usize, mailbox: Arc<Mailbox>, sum_bytes: Arc<AtomicUsize>) -> Remote {
+        let mut pipe = Pipe::default();
+        pipe.sum_bytes = sum_bytes;
+        Remote { serial, pipe: Arc::new(Mutex::new(pipe)), mailbox, ahead: Ahead::default() }
     }
 
     pub(super) fn pipe(&self) -> Arc<Mutex<Pipe>> {
@@ -61,6 +88,7 @@ impl Remote {
         let count = pipe.inbound.len().min(buffer.len());
         buffer[..count].copy_from_slice(&pipe.inbound[..count]);
         consume(&mut pipe.inbound, count);
+        pipe.recount();
         std::mem::swap(&mut self.ahead, &mut pipe.ahead);
         Ok(count)
     }
@@ -76,6 +104,7 @@ impl Remote {
             pipe.awaits_room |= part.len() > room;
             pipe.outbound.extend_from_slice(&part[..part.len().min(room)]);
         }
+        pipe.recount();
         match before {
             PIPE_BYTES => return Err(ErrorKind::WouldBlock.into()),
             0 => self.mailbox.send(Mail::Look(self.serial)),

@@ -119,7 +119,9 @@ impl Worker {
             return;
         }
         let (is_closed, has_more, has_room) = {
-            let pipe = lock(&served.pipe);
+            let mut pipe = lock(&served.pipe);
+            pipe.sending_bytes = served.sending.capacity();
+            pipe.recount();
             (pipe.is_closed, !pipe.outbound.is_empty(), pipe.inbound.len() < PIPE_BYTES)
         };
         let may_send_more = has_more && served.sending.is_empty();
@@ -206,6 +208,7 @@ impl Served {
                     std::mem::swap(&mut pipe.ahead, &mut reader.ahead);
                 }
                 pipe.inbound.extend_from_slice(input);
+                pipe.recount();
                 return Some(self.notice(true, false));
             }
         };

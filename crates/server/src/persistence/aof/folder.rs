@@ -11,6 +11,7 @@ use redoubt_engine::config::Config;
 use redoubt_formats::aof::{Manifest, Part};
 use tracing::info;
 
+use super::synced::{LogFile, SyncNote};
 use crate::persistence::Draft;
 use crate::persistence::draft::{at, sync_folder_of};
 
@@ -87,6 +88,10 @@ impl Folder {
         self.path.join(format!("{}.behind", self.stem))
     }
 
+    pub(super) fn sync_note(&self) -> SyncNote {
+        SyncNote(self.path.join(format!("{}.synced", self.stem)))
+    }
+
     pub fn path_of(&self, part: &Part) -> PathBuf {
         self.path.join(&part.name)
     }
@@ -133,21 +138,24 @@ impl Folder {
     }
 
     /// Creates the next log, which the manifest does not list yet.
-    pub fn create_log(&self) -> io::Result<(Part, File)> {
+    pub(super) fn create_log(&self) -> io::Result<(Part, LogFile)> {
         let sequence = self.manifest.logs.last().map_or(0, |last| last.sequence) + 1;
         let part = Part { name: format!("{}.{sequence}.incr.aof", self.stem), sequence };
         let path = self.path_of(&part);
         _ = fs::remove_file(&path);
-        let file = File::options()
-            .append(true)
-            .create_new(true)
-            .open(&path)
-            .map_err(|error| at(&path, error))?;
+        let file = self.open_log(&part, true)?;
         Ok((part, file))
     }
 
+    fn open_log(&self, part: &Part, is_new: bool) -> io::Result<LogFile> {
+        let path = self.path_of(part);
+        let file = File::options().read(true).append(true).create_new(is_new).open(&path);
+        file.and_then(|file| LogFile::new(file, part.name.clone(), &self.sync_note().0))
+            .map_err(|error| at(&path, error))
+    }
+
     /// Creates the next log, and lists it after the others.
-    pub fn add_log(&mut self) -> io::Result<(Part, File)> {
+    pub(super) fn add_log(&mut self) -> io::Result<(Part, LogFile)> {
         let (part, file) = self.create_log()?;
         sync_folder_of(&self.path_of(&part))?;
         let mut manifest = self.manifest.clone();
@@ -157,7 +165,7 @@ impl Folder {
     }
 
     /// Opens the last log to go on with it.
-    pub fn continue_log(&mut self) -> io::Result<File> {
+    pub(super) fn continue_log(&mut self) -> io::Result<LogFile> {
         self.remove_leftovers();
         // A killed server may have left them unsynced, and later writes must not outlast them.
         for path in self.manifest.parts().map(|part| self.path_of(part)) {
@@ -165,10 +173,10 @@ impl Folder {
                 .and_then(|file| file.sync_data())
                 .map_err(|error| at(&path, error))?;
         }
-        let Some(last) = self.manifest.logs.last().map(|last| self.path_of(last)) else {
+        let Some(last) = self.manifest.logs.last() else {
             return Ok(self.add_log()?.1);
         };
-        File::options().append(true).open(&last).map_err(|error| at(&last, error))
+        self.open_log(last, false).inspect(|log| log.note_synced(log.len_at_open))
     }
 
     pub fn next_base(&self) -> Part {

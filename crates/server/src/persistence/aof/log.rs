@@ -2,7 +2,6 @@
 //! synced on another thread.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::io::{self, Write};
 use std::sync::Arc;
 
@@ -12,6 +11,7 @@ use redoubt_replication::Offset;
 use redoubt_replication::quorum::Claim;
 use tracing::{info, warn};
 
+use super::synced::LogFile;
 use super::syncer::Syncer;
 use crate::background::Background;
 use crate::durability::ClaimNotes;
@@ -35,9 +35,10 @@ pub enum Failure {
 }
 
 pub struct Log {
-    file: Arc<File>,
+    file: Arc<LogFile>,
+    file_len: u64,
     /// It takes over once `file` is synced.
-    next_file: Option<File>,
+    next_file: Option<LogFile>,
     buffer: Vec<u8>,
     selected: Option<usize>,
     /// Counted over all logs since the server started.
@@ -57,9 +58,10 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn new(file: File, start_bytes: u64, background: &Background) -> Log {
+    pub fn new(file: LogFile, start_bytes: u64, background: &Background) -> Log {
         let start = Mark { bytes: start_bytes, offset: Offset(0) };
         Log {
+            file_len: file.len_at_open,
             file: Arc::new(file),
             next_file: None,
             buffer: Vec::new(),
@@ -77,7 +79,7 @@ impl Log {
         }
     }
 
-    pub fn file(&self) -> Arc<File> {
+    pub fn file(&self) -> Arc<LogFile> {
         self.file.clone()
     }
 
@@ -124,7 +126,7 @@ impl Log {
 
     /// Goes on in another file. The buffer must be empty. Nothing is written until the present file
     /// is synced, or a power loss could keep later writes and lose earlier ones.
-    pub fn switch_to(&mut self, file: File) {
+    pub fn switch_to(&mut self, file: LogFile) {
         self.next_file = Some(file);
         (self.selected, self.stamped_at, self.claimed) = (None, None, None);
         self.sync_is_wanted = true;
@@ -135,6 +137,7 @@ impl Log {
         if self.written.bytes == self.synced.bytes
             && let Some(file) = self.next_file.take()
         {
+            self.file_len = file.len_at_open;
             self.file = Arc::new(file);
         }
         if self.is_switching() {
@@ -142,13 +145,14 @@ impl Log {
         }
         while !self.buffer.is_empty() {
             // A part that went is kept, and the rest follows it later. A crash meanwhile leaves a torn end.
-            let count = match (&*self.file).write(&self.buffer) {
+            let count = match (&self.file.file).write(&self.buffer) {
                 Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
                 other => other?,
             };
             self.buffer.drain(..count);
             self.written.bytes += count as u64;
+            self.file_len += count as u64;
         }
         self.buffer.shrink_to(KEPT_CAPACITY_BYTES);
         self.written.offset = offset;
@@ -194,7 +198,7 @@ impl Log {
 
     fn begin_sync(&mut self) {
         self.sync_is_wanted = false;
-        self.syncer.begin(self.file.clone(), self.written);
+        self.syncer.begin(self.file.clone(), self.file_len, self.written);
     }
 
     fn collect_sync(&mut self, wait: bool) {

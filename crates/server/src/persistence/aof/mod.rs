@@ -1,26 +1,28 @@
 //! The append-only file, in Redis's multi-part layout.
 
+mod damage;
 mod folder;
 mod log;
 mod replay;
 mod rewrite;
+mod synced;
+mod syncer;
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+pub use damage::cut;
 pub use folder::Folder;
 use log::{Failure, Log};
 use redoubt_engine::config::{Config, Fsync};
 use redoubt_engine::{Context, Effect};
 use redoubt_replication::Offset;
 use redoubt_replication::quorum::Claim;
-pub use replay::{Replay, cut};
+pub use replay::Replay;
 use rewrite::Rewrite;
 
 use crate::net::Barrier;
 use crate::node::Node;
-
-mod syncer;
 
 /// Other threads hold it while they change the manifest.
 #[derive(Clone)]
@@ -110,6 +112,10 @@ impl Aof {
 
     pub fn buffered_bytes(&self) -> usize {
         self.log.as_ref().map_or(0, |log| log.buffer().capacity())
+    }
+
+    pub fn unwritten_bytes(&self) -> usize {
+        self.log.as_ref().map_or(0, |log| log.buffer().len())
     }
 
     pub fn current_bytes(&self) -> u64 {

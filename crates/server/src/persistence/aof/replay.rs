@@ -3,21 +3,25 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Take};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
-use redoubt_engine::{ClientId, ClientKind, Context, Error, Host, Peer};
-use redoubt_formats::aof::{Ending, LogReader, Record, logged_len};
+use redoubt_engine::{BadEffect, ClientId, ClientKind, Context, Error, Host, Peer};
+use redoubt_formats::aof::{Ending, LogError, LogReader, Record, logged_len};
 use redoubt_replication::{HistoryId, Offset, Position};
+use redoubt_resp::Request;
 use tracing::warn;
 
 use super::Folder;
+use super::damage::{Damage, Flaw};
+use super::synced::SyncNote;
 use crate::durability::ClaimNotes;
+use crate::persistence::Counted;
+use crate::persistence::fit::Fit;
 use crate::persistence::loading::unreadable;
-use crate::persistence::{Counted, Draft};
 
 const SLICE_NANOS: u64 = 5_000_000;
 const RESUME_NOTE: &str = "REDOUBT-RESUME";
@@ -51,6 +55,8 @@ pub struct Replay {
     /// Reads the first source.
     reader: Option<LogReader<Counted<Take<File>>>>,
     client: ClientId,
+    note: SyncNote,
+    pub fit: Fit,
     loaded_bytes: Arc<AtomicU64>,
     pub total_bytes: u64,
     pub resume_point: Option<(Position, usize)>,
@@ -72,6 +78,8 @@ impl Replay {
             sources,
             reader: None,
             client,
+            note: folder.sync_note(),
+            fit: Fit::default(),
             loaded_bytes,
             total_bytes,
             resume_point: None,
@@ -113,43 +121,40 @@ impl Replay {
                     self.reader.insert(open(source, self.loaded_bytes.clone())?)
                 }
             };
-            let offset = reader.offset();
-            match reader.read().context("Bad file format reading the append only file")? {
-                Record::Note(note) => {
+            let (offset, whole_len) = (reader.offset(), reader.whole_len());
+            match reader.read() {
+                Ok(Record::Note(note)) => {
                     self.notes.read(note, cx.db.keyspace.key_count());
                     let point = parse_resume_note(note);
                     self.resume_point =
                         point.filter(|(_, database)| *database < cx.db.keyspace.databases().len());
                 }
-                Record::Command(request) => {
+                Ok(Record::Command(request)) => {
                     self.resume_point = None;
                     self.notes.pass_command();
-                    let prepared = cx.prepare(request);
-                    let name = || Error::excerpt(request.get(0).unwrap_or_default());
-                    let Some(command) = prepared.command else {
-                        bail!(
-                            "Unknown command '{}' reading the append only file, at offset {offset}",
-                            name()
-                        )
-                    };
-                    let errors = cx.stats.unexpected_errors;
-                    cx.execute(host, request, &prepared);
-                    // Later commands would land in the wrong database, or this one's data be dropped.
-                    if cx.stats.unexpected_errors > errors
-                        && (command.full_name == "select" || !command.accepts(request.len()))
-                    {
-                        bail!("The command '{}' at offset {offset} cannot be run here", name());
+                    if let Some(flaw) = run(host, cx, &mut self.fit, request, offset)? {
+                        self.end_at(cx, flaw, whole_len)?;
                     }
-                    std::thread::sleep(Duration::from_micros(cx.config.key_load_delay as u64));
                 }
-                Record::End(ending) => {
-                    let whole_len = reader.whole_len();
-                    if ending == Ending::Torn || whole_len < source.len {
-                        self.cut_torn_end(cx, whole_len)?;
+                Ok(Record::End(ending)) if ending == Ending::Torn || whole_len < source.len => {
+                    self.end_at(cx, Flaw::Torn, whole_len)?
+                }
+                Ok(Record::End(_)) => {
+                    if let Some(synced) =
+                        self.note.of(&source.path).filter(|it| it.len > source.len)
+                    {
+                        let (path, count) = (source.path.display(), synced.len - source.len);
+                        warn!("{path} is {count} bytes shorter than when it was last synced");
                     }
                     self.reader = None;
                     self.sources.pop_front();
                 }
+                Err(LogError::Io(error)) => return Err(error.into()),
+                Err(damage) => self.end_at(
+                    cx,
+                    Flaw::Garbage { offset, problem: damage.to_string() },
+                    whole_len,
+                )?,
             }
             if cx.last_stopwatch_reading() - started > SLICE_NANOS {
                 break;
@@ -158,26 +163,55 @@ impl Replay {
         Ok(self.sources.is_empty())
     }
 
-    fn cut_torn_end(&self, cx: &Context, whole_len: u64) -> Result<()> {
-        let source = &self.sources[0];
-        if self.sources.iter().skip(1).any(|later| later.len > 0) {
-            bail!(
-                "Unexpected end of file at offset {whole_len}, and the truncated file is not the last file"
-            );
-        }
-        if !cx.config.aof_load_truncated {
-            bail!(
-                "Unexpected end of file reading the append only file, at offset {whole_len}. aof-load-truncated yes would set the rest aside"
-            );
-        }
-        let kept = cut(&source.path, whole_len).context("Cannot set its torn end aside")?;
-        let (path, count) = (source.path.display(), source.len - whole_len);
-        warn!(
-            "{path} ended in the middle of a write. Its last {count} bytes were moved to {}",
-            kept.display()
-        );
+    /// Makes the AOF end at `whole_len` of the file that is being read, if that is allowed.
+    fn end_at(&mut self, cx: &Context, flaw: Flaw, whole_len: u64) -> Result<()> {
+        let path = &self.sources[0].path;
+        let later = self.sources.iter().skip(1).filter(|later| later.len > 0);
+        let later = later.map(|later| later.path.as_path()).collect();
+        Damage { flaw, path, whole_len, synced: self.note.of(path), later }.settle(&cx.config)?;
+        self.reader = None;
+        self.sources.clear();
         Ok(())
     }
+}
+
+fn run(
+    host: &mut dyn Host,
+    cx: &mut Context,
+    fit: &mut Fit,
+    request: Request,
+    offset: u64,
+) -> Result<Option<Flaw>> {
+    let prepared = cx.prepare(request);
+    let name = || Error::excerpt(request.get(0).unwrap_or_default()).escape_debug().to_string();
+    let Some(command) = prepared.command else {
+        let problem = format!(
+            "Unknown command '{}' reading the append only file, at offset {offset}",
+            name()
+        );
+        return Ok(Some(Flaw::Unknown(problem)));
+    };
+    let errors = cx.stats.unexpected_errors;
+    if fit.admits(command, request)? {
+        cx.execute(host, request, &prepared);
+    }
+    // Later commands would land in the wrong database, or this one's data be dropped.
+    if cx.stats.unexpected_errors > errors
+        && (command.full_name == "select" || !command.accepts(request.len()))
+    {
+        bail!("The command '{}' at offset {offset} cannot be run here", name());
+    }
+    if let Some(BadEffect { reason, .. }) = cx.status.bad_effect.take() {
+        bail!(
+            "The command at offset {offset} cannot be applied here: {reason}. To start without such \
+             commands, set propagation-error-behavior ignore"
+        );
+    }
+    if !cx.client.is_in_transaction() {
+        fit.make_room(&mut cx.db.keyspace)?;
+    }
+    std::thread::sleep(Duration::from_micros(cx.config.key_load_delay as u64));
+    Ok(None)
 }
 
 fn open(source: &Source, bytes: Arc<AtomicU64>) -> io::Result<LogReader<Counted<Take<File>>>> {
@@ -185,18 +219,4 @@ fn open(source: &Source, bytes: Arc<AtomicU64>) -> io::Result<LogReader<Counted<
     let len = logged_len(&mut file)?.saturating_sub(source.start);
     file.seek(SeekFrom::Start(source.start))?;
     Ok(LogReader::new(Counted { source: file.take(len), bytes }, source.start))
-}
-
-/// Shortens a file to `len`, after copying the rest to a new file, whose path it returns.
-pub fn cut(path: &Path, len: u64) -> io::Result<PathBuf> {
-    let names = (1..).map(|number| path.with_added_extension(format!("cut-{number}")));
-    let kept = { names }.find(|name| !name.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
-    let mut file = File::options().read(true).write(true).open(path)?;
-    file.seek(SeekFrom::Start(len))?;
-    let mut draft = Draft::create(&kept)?;
-    io::copy(&mut file, &mut draft)?;
-    draft.sync()?;
-    draft.publish()?;
-    file.set_len(len)?;
-    file.sync_all().map(|()| kept)
 }

@@ -1,14 +1,15 @@
 //! Rewriting the AOF: a snapshot becomes the new base, and the writes after it go to a new log.
 
-use std::fs::File;
 use std::io;
 
 use redoubt_engine::Context;
 use redoubt_formats::aof::Part;
 use tracing::{info, warn};
 
+use super::synced::LogFile;
 use super::{Aof, Log};
 use crate::background::Task;
+use crate::headroom::TOO_SLOW;
 use crate::node::Node;
 use crate::persistence::export::Permit;
 use crate::persistence::{Draft, Export, Header, Progress};
@@ -19,7 +20,7 @@ const LONGEST_RETRY_MS: i64 = 30_000;
 pub(super) enum Rewrite {
     /// Another thread adds the next log to the manifest, while writes still go to the present one.
     /// That is synced up to `logged_bytes` meanwhile, so that little is left to sync at the switch.
-    Preparing { task: Task<(Part, File)>, logged_bytes: u64 },
+    Preparing { task: Task<(Part, LogFile)>, logged_bytes: u64 },
     /// It ends with the base's size. `logged_bytes` is the count at its start.
     Saving { export: Export<u64>, logged_bytes: u64 },
 }
@@ -52,6 +53,20 @@ impl Aof {
             Some(Rewrite::Saving { export, .. }) => _ = export.cancel(cx),
             None => {}
         }
+    }
+
+    pub fn old_value_bytes(&self, cx: &Context) -> usize {
+        match &self.rewrite {
+            Some(Rewrite::Saving { export, .. }) => export.old_value_bytes(cx),
+            _ => 0,
+        }
+    }
+
+    pub fn give_up_rewrite(&mut self, cx: &mut Context) {
+        self.cancel_rewrite(cx);
+        self.note_failed_rewrite(&io::Error::other(TOO_SLOW));
+        // The rest before the next attempt begins now.
+        self.stats.rewrite_started_at = cx.now();
     }
 
     pub(super) fn note_failed_rewrite(&mut self, error: &io::Error) {
@@ -99,7 +114,7 @@ impl Node {
         let finish = move |draft: Draft, permit: &Permit| {
             let len = draft.len();
             draft.sync()?;
-            log_file.map_or(Ok(()), |file| file.sync_data())?;
+            log_file.map_or(Ok(()), |log| log.file.sync_data())?;
             permit.commit(|| folder.lock().replace_base(draft, base, log)).map(|()| len)
         };
         let header = Header { is_aof_base: true, ..Header::default() };

@@ -4,10 +4,10 @@ use mlua::{Table, Value};
 
 use super::{AS_NULL, Settings};
 use crate::script::libraries::{as_number, type_name};
-use crate::script::sandbox::{MAX_DEPTH, MAX_OUTPUT_BYTES, Native, fail};
+use crate::script::sandbox::{MAX_DEPTH, Native, fail};
 
-pub(super) fn encode(value: Value, settings: Settings) -> Native<Vec<u8>> {
-    let mut encoder = Encoder { json: Vec::new(), settings };
+pub(super) fn encode(value: Value, settings: Settings, max_bytes: usize) -> Native<Vec<u8>> {
+    let mut encoder = Encoder { json: Vec::new(), settings, max_bytes };
     encoder.value(value, 1)?;
     Ok(encoder.json)
 }
@@ -15,12 +15,13 @@ pub(super) fn encode(value: Value, settings: Settings) -> Native<Vec<u8>> {
 struct Encoder {
     json: Vec<u8>,
     settings: Settings,
+    max_bytes: usize,
 }
 
 impl Encoder {
     fn value(&mut self, value: Value, depth: usize) -> Native<()> {
-        if self.json.len() > MAX_OUTPUT_BYTES {
-            return fail("Cannot serialise, the result is longer than 1 GiB");
+        if self.json.len() > self.max_bytes {
+            return fail("Cannot serialise, the result is longer than a script may build");
         }
         match (&value, as_number(&value)) {
             (_, Some(number)) => self.number(number)?,

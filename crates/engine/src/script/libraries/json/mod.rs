@@ -9,7 +9,7 @@ use std::rc::Rc;
 use mlua::{Lua, Value};
 
 use super::{as_number, bad_argument, text};
-use crate::script::sandbox::{Library, MAX_DEPTH, Native};
+use crate::script::sandbox::{Library, MAX_DEPTH, Native, max_output_bytes};
 
 /// Switches are 0 or 1.
 #[derive(Clone, Copy)]
@@ -76,7 +76,7 @@ pub fn install(cjson: &Library) -> mlua::Result<()> {
     cjson.table.set("_VERSION", "2.1.0")?;
     let settings = shared.clone();
     cjson.add("encode", move |lua, value| {
-        Ok(lua.create_string(encode::encode(value, settings.get())?)?)
+        Ok(lua.create_string(encode::encode(value, settings.get(), max_output_bytes(lua))?)?)
     })?;
     let settings = shared.clone();
     cjson.add("decode", move |lua, json| {

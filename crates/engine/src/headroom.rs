@@ -1,0 +1,238 @@
+//! Memory that is not data: how much of it may cost keys, and who waits when there is too much.
+//!
+//! Buffers come and go, and an evicted key does not come back. So only a small share of `maxmemory`
+//! is ever evicted for buffers, and the rest of them lies above it. Two kinds can grow without end,
+//! and each has an allowance:
+//!
+//! - What *followers* have yet to take: snapshots, the AOF, replicas and other nodes. Writes cause
+//!   it, so writes wait.
+//! - What clients have yet to read or to finish sending. Large replies wait.
+//!
+//! The engine only makes requests wait. The host ends the wait, by dropping whoever does not catch up.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use redoubt_resp::ReplyLimit;
+use redoubt_store::{UnixMillis, allocator};
+
+use crate::command::{Flags, MAY_REPLICATE, RUNS_SCRIPTS, WRITE};
+use crate::{ClientFlags, ClientId, ClientKind, Context};
+
+const EVICTED_PERCENT: usize = 3;
+/// The buffers of a quiet server count in full, however small its limit is.
+const LEAST_EVICTED_BYTES: usize = 512 << 10;
+const ALLOWANCE_PERCENT: usize = 10;
+const LEAST_ALLOWANCE_BYTES: usize = 8 << 20;
+/// What is left of an allowance when the container is nearly full.
+const LAST_ALLOWANCE_BYTES: usize = 4 << 20;
+/// Followers must take this much before writes go on, so that one which only trickles is noticed.
+const RELIEF_BYTES: usize = 2 << 20;
+/// The program and its stacks, which the allocator does not count.
+const PROGRAM_BYTES: usize = 6 << 20;
+/// An effect is copied to the AOF's buffer and to the replicas' stream.
+const COPIES_OF_AN_EFFECT: usize = 3;
+/// What replies may take while clients are crowded: any of the first size, and some of the second.
+const SMALL_REPLY_BYTES: usize = 16 << 10;
+const MEDIUM_REPLY_BYTES: usize = 1 << 20;
+const LEAST_SCRIPT_BYTES: usize = 16 << 20;
+
+/// The host keeps the public fields up to date.
+#[derive(Debug, Default)]
+pub struct Headroom {
+    /// The memory limit at which the system would kill the process.
+    pub container_bytes: Option<usize>,
+    /// Resident memory beyond what is allocated.
+    pub waste_bytes: usize,
+    /// Writes that wait for the disk or for other servers.
+    pub stream_bytes: usize,
+    /// The host's buffers that have bounds of their own.
+    pub bounded_bytes: usize,
+    /// More of those, which other threads fill in the middle of a turn.
+    pub thread_bytes: Arc<AtomicUsize>,
+    /// The part of clients' buffers that dropping no one would free.
+    pub excused_bytes: usize,
+    pub writes_wait_since: Option<UnixMillis>,
+    /// What clients held when they passed their allowance, for as long as they are past it.
+    crowded_at_bytes: Option<usize>,
+}
+
+impl Headroom {
+    pub fn is_crowded(&self) -> bool {
+        self.crowded_at_bytes.is_some()
+    }
+
+    #[inline]
+    pub fn is_anyone_waiting(&self) -> bool {
+        self.is_crowded() || self.writes_wait_since.is_some()
+    }
+
+    /// The most that may be allocated in the container. The rest is for what grows before it is noticed.
+    #[inline]
+    pub fn brim_bytes(&self) -> Option<usize> {
+        let taken_bytes = PROGRAM_BYTES + self.waste_bytes;
+        self.container_bytes.map(|limit| (limit / 16 * 15).saturating_sub(taken_bytes))
+    }
+}
+
+impl Context {
+    pub fn allowance_bytes(&self) -> usize {
+        let least = self.headroom.container_bytes.map_or(LEAST_ALLOWANCE_BYTES, |limit| {
+            (limit / 16).clamp(LAST_ALLOWANCE_BYTES, LEAST_ALLOWANCE_BYTES)
+        });
+        (self.config.maxmemory / 100 * ALLOWANCE_PERCENT).max(least)
+    }
+
+    fn evicted_share_bytes(&self) -> usize {
+        (self.config.maxmemory / 100 * EVICTED_PERCENT).max(LEAST_EVICTED_BYTES)
+    }
+
+    /// What `maxmemory` leaves out.
+    pub fn uncounted_bytes(&self) -> usize {
+        let buffers = self.db.keyspace.snapshot_memory().total_bytes
+            + self.client_bytes()
+            + self.trackers.table_bytes()
+            + self.headroom.bounded_bytes
+            + self.headroom.thread_bytes.load(Relaxed);
+        self.status.uncounted_bytes
+            + self.effects.byte_len()
+            + buffers.saturating_sub(self.evicted_share_bytes())
+    }
+
+    pub fn client_bytes(&self) -> usize {
+        let entered =
+            self.client.buffer_bytes() + allocator::rounded_size(self.reply.bytes.capacity());
+        self.clients.buffer_bytes() - self.client.counted_bytes + entered
+    }
+
+    fn follower_bytes(&self) -> usize {
+        self.db.keyspace.snapshot_memory().old_value_bytes
+            + self.effects.byte_len() * COPIES_OF_AN_EFFECT
+            + self.headroom.stream_bytes
+    }
+
+    /// Whether one kind of buffer would be too large if it had `more_bytes` more. It may also have
+    /// whatever the data leaves free.
+    #[inline]
+    fn is_too_much(&self, held_bytes: usize, more_bytes: usize) -> bool {
+        let held_bytes = held_bytes + more_bytes;
+        if held_bytes <= LAST_ALLOWANCE_BYTES || self.config.maxmemory == 0 {
+            return false;
+        }
+        let (used_bytes, allowance) =
+            (allocator::used_bytes() + more_bytes, self.allowance_bytes());
+        let ceiling = self.config.maxmemory.saturating_add(allowance - self.evicted_share_bytes());
+        (held_bytes > allowance && used_bytes > ceiling)
+            || self.headroom.brim_bytes().is_some_and(|brim| used_bytes > brim)
+    }
+
+    pub fn are_clients_too_large(&self) -> bool {
+        self.is_too_much(self.client_bytes().saturating_sub(self.headroom.excused_bytes), 0)
+    }
+
+    /// Begins the waits that memory calls for.
+    #[inline]
+    pub fn watch_headroom(&mut self) {
+        if self.headroom.writes_wait_since.is_none() && self.is_too_much(self.follower_bytes(), 0) {
+            self.headroom.writes_wait_since = Some(self.now());
+        }
+        if !self.headroom.is_crowded() && self.are_clients_too_large() {
+            self.headroom.crowded_at_bytes = Some(self.client_bytes());
+        }
+    }
+
+    /// Ends the waits whose reason has gone. Returns whether any has ended.
+    pub fn end_waits_for_headroom(&mut self) -> bool {
+        let frees_writes = self.headroom.writes_wait_since.is_some()
+            && !self.is_too_much(self.follower_bytes(), RELIEF_BYTES);
+        let frees_clients = self.headroom.is_crowded() && !self.are_clients_too_large();
+        self.headroom.writes_wait_since.take_if(|_| frees_writes);
+        self.headroom.crowded_at_bytes.take_if(|_| frees_clients);
+        if frees_writes || frees_clients {
+            self.retry_postponed();
+        }
+        frees_writes || frees_clients
+    }
+
+    /// While clients are crowded, half an allowance more goes to replies of a medium size.
+    fn medium_reply_room(&self) -> Option<usize> {
+        let end = self.headroom.crowded_at_bytes? + self.allowance_bytes() / 2;
+        Some(end.saturating_sub(self.client_bytes()))
+    }
+
+    /// Whether the entered client's request, which has these flags, must wait for memory.
+    #[inline]
+    pub(crate) fn lacks_headroom(&mut self, flags: Flags) -> bool {
+        self.watch_headroom();
+        let waits_for_clients = |room: usize| {
+            self.client.output_bytes > 0
+                || self.reply.bytes.len() > room.clamp(SMALL_REPLY_BYTES, MEDIUM_REPLY_BYTES)
+                // The reply of a script or a transaction cannot be taken back, and may have any size.
+                || (room == 0 && flags & RUNS_SCRIPTS != 0)
+        };
+        (self.headroom.writes_wait_since.is_some() && flags & (WRITE | MAY_REPLICATE) != 0)
+            || self.medium_reply_room().is_some_and(waits_for_clients)
+    }
+
+    /// Whether a read whose reply passes its limit can be tried again with a higher one.
+    pub(crate) fn may_read_later(&self) -> bool {
+        self.headroom.is_crowded() && self.nesting == 0 && self.client.kind == ClientKind::Normal
+    }
+
+    /// The limit for the reply of a command that changes nothing.
+    #[inline]
+    pub(crate) fn read_limit(&self) -> ReplyLimit {
+        if let Some(room) = self.medium_reply_room().filter(|_| self.may_read_later()) {
+            return ReplyLimit::Bytes(room.clamp(SMALL_REPLY_BYTES, MEDIUM_REPLY_BYTES));
+        }
+        // A reply is refused only where making it would have the process killed.
+        self.headroom.brim_bytes().map_or(ReplyLimit::None, |brim| {
+            ReplyLimit::Bytes(
+                brim.saturating_sub(allocator::used_bytes()).max(LAST_ALLOWANCE_BYTES),
+            )
+        })
+    }
+
+    /// Messages cannot be made to wait. So a client that is behind with them goes at once when clients
+    /// hold twice their allowance, and any receiver goes before the container is full.
+    #[inline]
+    pub(crate) fn review_receiver(&mut self, id: ClientId) {
+        let held_bytes = self.client_bytes().saturating_sub(self.headroom.excused_bytes);
+        if !self.is_too_much(held_bytes, 0) || held_bytes < 2 * self.allowance_bytes() {
+            return;
+        }
+        let is_full = self.headroom.brim_bytes().is_some_and(|brim| allocator::used_bytes() > brim);
+        let is_dropped = self.clients.get(id).is_some_and(|client| {
+            (client.output_bytes > 0 || (is_full && client.reply.bytes.len() > SMALL_REPLY_BYTES))
+                && !client.flags.intersects(ClientFlags::NO_EVICT | ClientFlags::CLOSE_NOW)
+        });
+        if is_dropped {
+            self.drop_for_memory(id);
+        }
+    }
+
+    /// Has the host close a client that is not entered.
+    pub fn drop_for_memory(&mut self, id: ClientId) {
+        let Some(description) = self.clients.get(id).map(|client| self.describe_client(client))
+        else {
+            return;
+        };
+        tracing::warn!("Closing a client whose buffers do not fit beside the data: {description}");
+        self.stats.clients_dropped_for_memory += 1;
+        self.kill(id);
+        self.clients.change(id, |client| client.reply.bytes = Vec::new());
+    }
+
+    /// How much more a Lua state may take, or `None` without `maxmemory`.
+    pub(crate) fn script_room_bytes(&self) -> Option<usize> {
+        if self.config.maxmemory == 0 || self.client.must_be_obeyed() {
+            return None;
+        }
+        let used_bytes = allocator::used_bytes();
+        let own_bytes = self.allowance_bytes().max(LEAST_SCRIPT_BYTES);
+        // Lua copies what it builds, and the allocator keeps the old pages for a while.
+        let room = own_bytes + self.config.maxmemory.saturating_sub(used_bytes) / 2;
+        let in_container = self.headroom.brim_bytes().map(|brim| brim.saturating_sub(used_bytes));
+        Some(room.min(in_container.unwrap_or(usize::MAX).max(LAST_ALLOWANCE_BYTES)))
+    }
+}

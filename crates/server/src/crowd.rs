@@ -1,0 +1,95 @@
+//! Clients whose buffers have passed their allowance: reading less from them, and dropping the slow.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use redoubt_engine::{Client, ClientFlags, ClientId, ClientKind};
+use redoubt_store::allocator;
+
+use crate::event_loop::Server;
+
+pub const REVIEW_INTERVAL_MS: i64 = 100;
+/// A client that holds memory is slow if it moves less than this in that time.
+const PACE: (u64, i64) = (1 << 20, 1000);
+/// A client with less than this, and no unsent output, is not what fills the memory.
+const LARGE_BYTES: usize = 128 << 10;
+
+#[derive(Default)]
+pub struct Crowd {
+    /// Connections whose input stays in the kernel for now.
+    unread: BTreeSet<ClientId>,
+    /// The one that may go on with a large request. Once that is whole, it runs and is freed.
+    sender: Option<ClientId>,
+    /// When each client's pace was last judged, and how many bytes it had moved by then.
+    judged: BTreeMap<ClientId, (i64, u64)>,
+    reviewed_at: i64,
+}
+
+impl Server {
+    /// Whether to read nothing from this client now. It is then scheduled again later.
+    #[cold]
+    pub fn leaves_unread(&mut self, id: ClientId) -> bool {
+        let input_bytes = |id| self.connections.peek(id).map_or(0, |it| it.input.len());
+        let Some(client) = self.cx.clients.get(id) else { return false };
+        let is_unread = if client.is_waiting() {
+            input_bytes(id) > 0
+        } else if client.kind == ClientKind::Normal
+            && self.cx.headroom.is_crowded()
+            && input_bytes(id) > LARGE_BYTES
+        {
+            let sender = self.crowd.sender.filter(|sender| input_bytes(*sender) > LARGE_BYTES);
+            *self.crowd.sender.insert(sender.unwrap_or(id)) != id
+        } else {
+            false
+        };
+        self.crowd.unread.extend(is_unread.then_some(id));
+        is_unread
+    }
+
+    pub fn read_the_unread(&mut self) {
+        std::mem::take(&mut self.crowd.unread).into_iter().for_each(|id| self.schedule(id));
+    }
+
+    /// Call it while clients are crowded, or some of their memory is excused.
+    pub fn review_crowd(&mut self) {
+        let now = self.cx.now();
+        if (0..REVIEW_INTERVAL_MS).contains(&(now - self.crowd.reviewed_at)) {
+            return;
+        }
+        self.crowd.reviewed_at = now;
+        let is_full =
+            self.cx.headroom.brim_bytes().is_some_and(|brim| allocator::used_bytes() > brim);
+        let (mut excused_bytes, mut slow, mut judged) = (0, Vec::new(), BTreeMap::new());
+        for client in self.cx.clients.iter() {
+            let moved_bytes = self.connections.peek(client.id).map_or(0, |it| it.moved_bytes);
+            if !is_to_blame(client) {
+                excused_bytes += client.buffer_bytes();
+                continue;
+            }
+            let is_kept_waiting = self.crowd.unread.contains(&client.id) && !client.is_waiting();
+            let mut last = *self.crowd.judged.get(&client.id).unwrap_or(&(now, moved_bytes));
+            let is_due = now - last.0 >= PACE.1;
+            if is_due && (is_full || moved_bytes - last.1 < PACE.0 && !is_kept_waiting) {
+                slow.push((client.buffer_bytes(), client.id));
+            } else if is_due || is_kept_waiting && !is_full {
+                last = (now, moved_bytes);
+            }
+            judged.insert(client.id, last);
+        }
+        (self.cx.headroom.excused_bytes, self.crowd.judged) = (excused_bytes, judged);
+        slow.sort_unstable();
+        while let Some((_, id)) = slow.pop().filter(|_| self.cx.are_clients_too_large()) {
+            self.cx.drop_for_memory(id);
+            self.close(id);
+        }
+        // Some have read their replies by now, and may have more.
+        self.cx.retry_postponed();
+        self.read_the_unread();
+    }
+}
+
+fn is_to_blame(client: &Client) -> bool {
+    let is_large = client.buffer_bytes() > LARGE_BYTES && !client.is_postponed();
+    client.kind == ClientKind::Normal
+        && !client.flags.contains(ClientFlags::NO_EVICT)
+        && (client.output_bytes > 0 || is_large)
+}
