@@ -17,6 +17,7 @@ pub struct BadEffect {
 impl Context {
     pub fn stops_at_bad_effects(&self) -> bool {
         self.config.propagation_error_behavior != OnBadEffect::Ignore
+            || (self.status.is_vouching && !self.status.loading)
     }
 
     #[cold]

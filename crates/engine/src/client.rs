@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use bitflags::bitflags;
-use redoubt_resp::Reply;
+use redoubt_resp::{OwnedRequest, Reply};
 use redoubt_store::UnixMillis;
 use redoubt_store::allocator::rounded_size;
 
@@ -155,7 +155,7 @@ impl Client {
     #[inline]
     pub fn buffer_bytes(&self) -> usize {
         self.input_buffer_bytes
-            + self.queued_bytes()
+            + self.transaction.as_ref().map_or(0, |transaction| transaction.allocated_bytes)
             + rounded_size(self.reply.bytes.capacity())
             + self.output_buffer_bytes
             + self.name_bytes
@@ -200,6 +200,11 @@ impl Client {
     pub fn replays_writes(&self) -> bool {
         self.must_be_obeyed() || self.flags.contains(ClientFlags::IMPORT_SOURCE)
     }
+}
+
+pub(crate) fn allocated_bytes(request: &OwnedRequest) -> usize {
+    request.capacities().into_iter().map(rounded_size).sum::<usize>()
+        + 2 * size_of::<OwnedRequest>()
 }
 
 /// Every client but the entered one.

@@ -89,6 +89,8 @@ pub struct Status {
     pub gate: Gate,
     pub loading: bool,
     pub is_sentinel: bool,
+    /// Clients are answered on the strength of its copy, so it may skip none of its primary's commands.
+    pub is_vouching: bool,
     /// Why writes cannot be accepted now, such as a full disk.
     pub write_refusal: Option<Error>,
     /// Buffers that evicting keys would only enlarge, and that `maxmemory` therefore leaves out.

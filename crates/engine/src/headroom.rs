@@ -19,7 +19,7 @@ use redoubt_store::{UnixMillis, allocator};
 use crate::command::{Flags, MAY_REPLICATE, RUNS_SCRIPTS, WRITE};
 use crate::{ClientFlags, ClientId, ClientKind, Context};
 
-const EVICTED_PERCENT: usize = 3;
+const EVICTED_PERCENT: usize = 2;
 /// The buffers of a quiet server count in full, however small its limit is.
 const LEAST_EVICTED_BYTES: usize = 512 << 10;
 const ALLOWANCE_PERCENT: usize = 10;
@@ -111,29 +111,45 @@ impl Context {
             + self.headroom.stream_bytes
     }
 
+    /// A reply that passes it cannot be cut short, so clients have the smaller one.
+    pub fn client_allowance_bytes(&self) -> usize {
+        self.allowance_bytes() / 2
+    }
+
     /// Whether one kind of buffer would be too large if it had `more_bytes` more. It may also have
     /// whatever the data leaves free.
     #[inline]
-    fn is_too_much(&self, held_bytes: usize, more_bytes: usize) -> bool {
+    fn is_too_much(
+        &self,
+        held_bytes: usize,
+        more_bytes: usize,
+        allowance: fn(&Self) -> usize,
+    ) -> bool {
         let held_bytes = held_bytes + more_bytes;
         if held_bytes <= LAST_ALLOWANCE_BYTES || self.config.maxmemory == 0 {
             return false;
         }
-        let (used_bytes, allowance) =
-            (allocator::used_bytes() + more_bytes, self.allowance_bytes());
+        let (used_bytes, allowance) = (allocator::used_bytes() + more_bytes, allowance(self));
         let ceiling = self.config.maxmemory.saturating_add(allowance - self.evicted_share_bytes());
         (held_bytes > allowance && used_bytes > ceiling)
             || self.headroom.brim_bytes().is_some_and(|brim| used_bytes > brim)
     }
 
+    #[inline]
+    fn are_followers_too_large(&self, more_bytes: usize) -> bool {
+        self.is_too_much(self.follower_bytes(), more_bytes, Self::allowance_bytes)
+    }
+
+    #[inline]
     pub fn are_clients_too_large(&self) -> bool {
-        self.is_too_much(self.client_bytes().saturating_sub(self.headroom.excused_bytes), 0)
+        let held_bytes = self.client_bytes().saturating_sub(self.headroom.excused_bytes);
+        self.is_too_much(held_bytes, 0, Self::client_allowance_bytes)
     }
 
     /// Begins the waits that memory calls for.
     #[inline]
     pub fn watch_headroom(&mut self) {
-        if self.headroom.writes_wait_since.is_none() && self.is_too_much(self.follower_bytes(), 0) {
+        if self.headroom.writes_wait_since.is_none() && self.are_followers_too_large(0) {
             self.headroom.writes_wait_since = Some(self.now());
         }
         if !self.headroom.is_crowded() && self.are_clients_too_large() {
@@ -144,7 +160,7 @@ impl Context {
     /// Ends the waits whose reason has gone. Returns whether any has ended.
     pub fn end_waits_for_headroom(&mut self) -> bool {
         let frees_writes = self.headroom.writes_wait_since.is_some()
-            && !self.is_too_much(self.follower_bytes(), RELIEF_BYTES);
+            && !self.are_followers_too_large(RELIEF_BYTES);
         let frees_clients = self.headroom.is_crowded() && !self.are_clients_too_large();
         self.headroom.writes_wait_since.take_if(|_| frees_writes);
         self.headroom.crowded_at_bytes.take_if(|_| frees_clients);
@@ -154,9 +170,9 @@ impl Context {
         frees_writes || frees_clients
     }
 
-    /// While clients are crowded, half an allowance more goes to replies of a medium size.
+    /// While clients are crowded, half their allowance more goes to replies of a medium size.
     fn medium_reply_room(&self) -> Option<usize> {
-        let end = self.headroom.crowded_at_bytes? + self.allowance_bytes() / 2;
+        let end = self.headroom.crowded_at_bytes? + self.client_allowance_bytes() / 2;
         Some(end.saturating_sub(self.client_bytes()))
     }
 
@@ -168,7 +184,7 @@ impl Context {
             self.client.output_bytes > 0
                 || self.reply.bytes.len() > room.clamp(SMALL_REPLY_BYTES, MEDIUM_REPLY_BYTES)
                 // The reply of a script or a transaction cannot be taken back, and may have any size.
-                || (room == 0 && flags & RUNS_SCRIPTS != 0)
+                || (room == 0 && self.client.last_command.is_some_and(|it| it.has(RUNS_SCRIPTS)))
         };
         (self.headroom.writes_wait_since.is_some() && flags & (WRITE | MAY_REPLICATE) != 0)
             || self.medium_reply_room().is_some_and(waits_for_clients)
@@ -194,11 +210,11 @@ impl Context {
     }
 
     /// Messages cannot be made to wait. So a client that is behind with them goes at once when clients
-    /// hold twice their allowance, and any receiver goes before the container is full.
+    /// hold three times their allowance, and any receiver goes before the container is full.
     #[inline]
     pub(crate) fn review_receiver(&mut self, id: ClientId) {
         let held_bytes = self.client_bytes().saturating_sub(self.headroom.excused_bytes);
-        if !self.is_too_much(held_bytes, 0) || held_bytes < 2 * self.allowance_bytes() {
+        if !self.is_too_much(held_bytes, 0, |cx| 3 * cx.client_allowance_bytes()) {
             return;
         }
         let is_full = self.headroom.brim_bytes().is_some_and(|brim| allocator::used_bytes() > brim);

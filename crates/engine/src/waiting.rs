@@ -33,7 +33,7 @@ impl Wait {
     pub fn request_bytes(&self) -> usize {
         match self {
             Wait::Keys(KeyWait { request: Some(request), .. }) | Wait::Postponed(request) => {
-                request.memory_bytes()
+                crate::client::allocated_bytes(request)
             }
             Wait::Keys(_) | Wait::Host => 0,
         }

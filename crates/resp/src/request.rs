@@ -81,6 +81,11 @@ impl OwnedRequest {
         self.spans.clear();
     }
 
+    /// The bytes of each of its allocations.
+    pub fn capacities(&self) -> [usize; 2] {
+        [self.buffer.capacity(), self.spans.capacity() * size_of::<Span>()]
+    }
+
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.buffer.len() + self.spans.len() * size_of::<Span>()
     }

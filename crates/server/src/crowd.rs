@@ -17,7 +17,7 @@ const LARGE_BYTES: usize = 128 << 10;
 pub struct Crowd {
     /// Connections whose input stays in the kernel for now.
     unread: BTreeSet<ClientId>,
-    /// The one that may go on with a large request. Once that is whole, it runs and is freed.
+    /// The one that may go on with a large request or transaction. Once that is whole, it runs and is freed.
     sender: Option<ClientId>,
     /// When each client's pace was last judged, and how many bytes it had moved by then.
     judged: BTreeMap<ClientId, (i64, u64)>,
@@ -29,14 +29,17 @@ impl Server {
     #[cold]
     pub fn leaves_unread(&mut self, id: ClientId) -> bool {
         let input_bytes = |id| self.connections.peek(id).map_or(0, |it| it.input.len());
+        let is_sending = |id| {
+            input_bytes(id) + self.cx.clients.get(id).map_or(0, Client::queued_bytes) > LARGE_BYTES
+        };
         let Some(client) = self.cx.clients.get(id) else { return false };
         let is_unread = if client.is_waiting() {
             input_bytes(id) > 0
         } else if client.kind == ClientKind::Normal
             && self.cx.headroom.is_crowded()
-            && input_bytes(id) > LARGE_BYTES
+            && is_sending(id)
         {
-            let sender = self.crowd.sender.filter(|sender| input_bytes(*sender) > LARGE_BYTES);
+            let sender = self.crowd.sender.filter(|sender| is_sending(*sender));
             *self.crowd.sender.insert(sender.unwrap_or(id)) != id
         } else {
             false

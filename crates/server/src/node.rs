@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::path::PathBuf;
 
-use redoubt_engine::{Admission, Context, Gate, Host, Result, Routing};
+use redoubt_engine::{Admission, Context, Error, Gate, Host, Result, Routing};
 use redoubt_replication::HistoryId;
 
 use crate::background::Background;
@@ -142,11 +142,16 @@ impl Node {
         }
         cx.status.gate = self.gate(cx);
         cx.status.loading = self.persistence.is_loading();
+        cx.status.is_vouching = self.is_durable(cx);
+        // A write of its own would change the copy that a member vouches for.
+        let is_copy =
+            cx.status.is_vouching && self.replication.is_replica() && !cx.config.replica_read_only;
         cx.status.write_refusal = self
             .persistence
             .write_refusal(cx)
             .or_else(|| self.replication.write_refusal(cx))
-            .or_else(|| self.cluster.as_ref()?.write_refusal());
+            .or_else(|| self.cluster.as_ref()?.write_refusal())
+            .or(is_copy.then_some(Error::READ_ONLY));
         crate::log::set_is_replica(self.replication.is_replica());
         cx.refresh();
     }

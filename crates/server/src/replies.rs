@@ -98,8 +98,8 @@ impl Server {
     /// Returns whether the connection stays open.
     #[inline]
     fn send(&mut self, id: ClientId, mut needed: Hold, passed: Hold) -> io::Result<bool> {
-        let is_short_of_room =
-            self.cx.config.maxmemory > 0 && self.cx.client_bytes() > self.cx.allowance_bytes() / 2;
+        let is_short_of_room = self.cx.config.maxmemory > 0
+            && self.cx.client_bytes() > self.cx.client_allowance_bytes() / 2;
         let (Some(connection), Some(client)) =
             (self.connections.get(id), self.cx.clients.get_mut(id))
         else {
@@ -148,9 +148,12 @@ impl Server {
             return Ok(!is_closing);
         }
         self.node.client_eviction.has_grown = true;
-        if output.is_held(passed) {
+        // A reply behind others that the client has yet to read must be closed with the term too.
+        if output.is_held(passed) || (passed.majority != u64::MAX && output.awaits_majority(passed))
+        {
             self.replies.held.insert(id);
-        } else if written > 0 {
+        }
+        if written > 0 && !output.is_held(passed) {
             // The socket signals only after a write has found it full.
             self.cx.clients.notify(id);
         }

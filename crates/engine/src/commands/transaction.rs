@@ -3,6 +3,7 @@
 use redoubt_resp::{OwnedRequest, Request};
 
 use crate::acl::Place;
+use crate::client::allocated_bytes;
 use crate::command::prelude::*;
 use crate::command::{BUSY_OK, Flags, NOT_QUEUED, RUNS_SCRIPTS, Registered};
 use crate::{Client, ClientFlags, ClientKind, Host};
@@ -29,6 +30,8 @@ pub static GROUP: Group = Group {
 pub(crate) struct Transaction {
     pub queued: Vec<(&'static Registered, OwnedRequest)>,
     pub queued_bytes: usize,
+    /// Of the queued requests, with the allocator's rounding.
+    pub allocated_bytes: usize,
     /// A command was refused while queueing.
     pub failed: bool,
     /// What any queued command does, and what all of them allow.
@@ -57,6 +60,7 @@ impl Context {
             transaction.flags =
                 (transaction.flags | flags & !ALL_MUST_ALLOW) & (flags | !ALL_MUST_ALLOW);
             transaction.queued_bytes += request.memory_bytes();
+            transaction.allocated_bytes += allocated_bytes(&request);
             transaction.queued.push((command, request));
         }
         self.reply.status("QUEUED");
@@ -98,6 +102,7 @@ fn multi(cx: &mut Context, _: Args) -> Result<()> {
     cx.client.transaction = Some(Transaction {
         queued: Vec::new(),
         queued_bytes: 0,
+        allocated_bytes: 0,
         failed: false,
         flags: LOADING_OK | STALE_OK,
     });

@@ -247,6 +247,11 @@ fn replicate(cx: &mut Context, mut args: Args) -> Result<()> {
 fn reload(node: &mut Node, cx: &mut Context, mut args: Args) -> Result<()> {
     let saves = !args.flag("NOSAVE");
     args.end()?;
+    if !saves && node.is_durable(cx) {
+        return Err(Error::new(
+            "With durability replicated, NOSAVE would lose acknowledged writes",
+        ));
+    }
     node.cancel_save(cx);
     if saves {
         node.save_now(cx).map_err(Error::new)?;

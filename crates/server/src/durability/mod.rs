@@ -197,7 +197,7 @@ impl Node {
         !self.replication.is_replica() || self.replication.is_fetching()
     }
 
-    fn is_durable(&self, cx: &Context) -> bool {
+    pub fn is_durable(&self, cx: &Context) -> bool {
         cx.config.durability == Wanted::Replicated || self.durability.quorum.roster().is_some()
     }
 
@@ -323,7 +323,10 @@ impl Node {
             info!(
                 "The full sync has not finished, so the data that was dropped for it is loaded again"
             );
-            self.drop_link(cx);
+            // An attempt that has failed keeps its rest.
+            if self.replication.link_state() != Some(LinkState::Down) {
+                self.drop_link(cx);
+            }
             if let Err(error) = self.begin_loading(cx) {
                 warn!(
                     "The data that was dropped for a full sync cannot be loaded again: {error:#}"

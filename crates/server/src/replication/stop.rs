@@ -72,11 +72,11 @@ impl Node {
         if bad_effect.is_half_done {
             reason += " (the commands before it in its transaction could not be undone)";
             self.replication.break_history(cx);
+            self.durability.quorum.load(None);
         }
-        warn!(
-            "Replication has stopped: {reason}. Name the primary again for a full sync, or set \
-             propagation-error-behavior to ignore to skip such commands"
-        );
-        self.replication.stop = Some(Stop { reason, offset, retry: Retry::No });
+        warn!("Replication has stopped: {reason}. Name the primary again for a full sync");
+        // A new primary needs these writes to serve, and no one else would ask for them again.
+        let retry = if self.replication.is_fetching() { Retry::WithFullSync } else { Retry::No };
+        self.replication.stop = Some(Stop { reason, offset, retry });
     }
 }

@@ -303,6 +303,8 @@ impl Node {
         let mut import = Import::new(cx);
         let is_wary = config.replica_refuse_empty_primary
             && !upstream.is_newly_chosen
+            // A member copies only an elected primary, whose emptiness is the shard's own.
+            && !self.durability.quorum.is_bound()
             && cx.db.keyspace.key_count() > 0;
         import.distrust = is_wary.then_some(Distrust { except: upstream.trusted_start });
         let shared = Arc::<Shared>::default();

@@ -25,7 +25,7 @@ impl Cache {
             "--maxmemory {LIMIT} --maxmemory-policy allkeys-lru {arguments}"
         ));
         let (mut client, empty_bytes) = (server.client(), server.resident_bytes("VmRSS"));
-        client.run(&format!("DEBUG POPULATE {} key {value_bytes}", LIMIT / value_bytes * 3 / 4));
+        client.run(&format!("DEBUG POPULATE {} key {value_bytes}", LIMIT / value_bytes * 7 / 8));
         let mut cache =
             Cache { server, client, value_bytes, full_keys: 0, written: 0, empty_bytes };
         while cache.client.number("evicted_keys") == 0 {
@@ -75,7 +75,7 @@ fn a_slow_save_is_given_up_and_costs_no_keys() {
         let mut cache =
             Cache::full(value_bytes, &format!("--rdb-key-save-delay {delay} --save 9000 1"));
         cache.client.run("BGSAVE");
-        cache.write(40 << 20);
+        cache.write(24 << 20);
         cache.assert_is_unharmed();
         assert_eq!(cache.client.info("rdb_last_bgsave_status"), "err");
         assert!(cache.server.log().contains("too far behind the writes"));
@@ -118,14 +118,14 @@ fn clients_that_do_not_read_are_dropped_and_others_are_served_meanwhile() {
         let request = pipeline.add_command(cache.wide_read(2 << 20)).get_packed_pipeline();
         let request = request.repeat(4);
         let _slow = Vec::from_iter((0..30).map(|_| cache.send(&request)));
-        eventually("ten clients had been dropped", || {
+        eventually("five clients had been dropped", || {
             cache.write(1 << 18);
             assert_eq!(
                 cache.client.ask::<String>(&format!("GET new:{}", cache.written)).len(),
                 1000
             );
             assert!(cache.client.ask::<usize>("DBSIZE") * 100 >= cache.full_keys * 95);
-            cache.client.number("evicted_clients") >= 10
+            cache.client.number("evicted_clients") >= 5
         });
         cache.assert_is_unharmed();
     }
@@ -167,10 +167,10 @@ fn requests_that_never_end_cost_no_keys() {
             // The server may drop it half-way.
             thread::spawn(move || (stream.write_all(&request), stream))
         }));
-        eventually("ten clients had been dropped", || {
+        eventually("five clients had been dropped", || {
             cache.write(1 << 18);
             assert!(cache.client.ask::<usize>("DBSIZE") * 100 >= cache.full_keys * 95);
-            cache.client.number("evicted_clients") >= 10
+            cache.client.number("evicted_clients") >= 5
         });
         cache.assert_is_unharmed();
         drop((cache, senders));

@@ -11,6 +11,7 @@ mod forgetting;
 mod hand_overs;
 mod io_threads;
 mod loading_a_cache;
+mod members_copies;
 mod memory;
 mod persistence;
 mod protocol;
