@@ -149,12 +149,7 @@ impl Kube {
     }
 
     pub fn helm(&self, args: &[&str]) -> Result<String> {
-        let mut helm = self.client(python_tool("python"));
-        output(
-            helm.arg("crates/xtask/kube-lab/helm.py")
-                .args(args)
-                .args(["--namespace", self.operator_namespace]),
-        )
+        output(self.client("helm").args(args).args(["--namespace", self.operator_namespace]))
     }
 
     pub fn secret(&self, name: &str, key: &str) -> Result<String> {
