@@ -13,7 +13,7 @@ kind: ClusterRole
 metadata: {name: redoubt-operator-clusters}
 rules:
   - {apiGroups: [redoubt.dev], resources: [redisclusters], verbs: [list, watch]}
-  - {apiGroups: [redoubt.dev], resources: [redisclusterbackups], verbs: [list, watch, create, delete]}
+  - {apiGroups: [redoubt.dev], resources: [redisclusterbackups], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [redoubt.dev], resources: [redisclusters/status, redisclusterbackups/status], verbs: [patch]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
@@ -37,6 +37,7 @@ kind: ClusterRole
 metadata: {name: redoubt-operator-placement}
 rules:
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+  - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
   - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [get]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

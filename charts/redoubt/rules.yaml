@@ -1,7 +1,7 @@
 # All that the operator may do, by purpose.
 clusters:
   - {apiGroups: [redoubt.dev], resources: [redisclusters], verbs: [list, watch]}
-  - {apiGroups: [redoubt.dev], resources: [redisclusterbackups], verbs: [list, watch, create, delete]}
+  - {apiGroups: [redoubt.dev], resources: [redisclusterbackups], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [redoubt.dev], resources: [redisclusters/status, redisclusterbackups/status], verbs: [patch]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
@@ -15,6 +15,7 @@ clusters:
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, create, patch, delete]}
 placement:
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+  - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
   - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [get]}
 election:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, patch]}

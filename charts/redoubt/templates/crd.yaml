@@ -125,7 +125,10 @@ spec:
                     properties:
                       count:
                         default: 7
-                        description: At most this many.
+                        description: >-
+                          The latest this many stay, and so does the first in each of the latest this
+                          many periods that have one. A period runs from one time of the schedule to the next,
+                          or is a day in UTC.
                         format: int32
                         maximum: 10000
                         minimum: 1

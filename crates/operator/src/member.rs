@@ -110,7 +110,7 @@ pub enum Disk {
     #[default]
     None,
     Present,
-    /// No machine that may run the member can reach it.
+    /// Its volume is gone, or so is the only machine that could reach it.
     OutOfReach,
     /// It goes as soon as the process lets go of it.
     Deleting,
@@ -151,6 +151,8 @@ pub struct Place {
 #[derive(Clone, Debug, Default)]
 pub struct Member {
     pub process: Process,
+    /// If it fails, that says nothing of its disk: it has no room, no image or too little memory.
+    pub is_held_back: bool,
     /// How long the process has existed.
     pub age: Duration,
     pub disk: Disk,

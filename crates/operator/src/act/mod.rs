@@ -15,7 +15,7 @@ use crate::client::{Client, command};
 use crate::config;
 use crate::credentials::{Credentials, Holder};
 use crate::member::MemberId;
-use crate::observe::{CONNECTIONS_AT_ONCE, NodeId, Picture};
+use crate::observe::{self, Answer, CONNECTIONS_AT_ONCE, NodeId, Picture, Server};
 use crate::plan::{Promotion, Source, Step};
 use crate::platform::Platform;
 use crate::record::{Record, Template};
@@ -90,8 +90,12 @@ impl<P: Platform> Actor<'_, P> {
             Step::Tell { order, .. } => self.tell(id, order).await?,
             Step::Stop { .. } => platform.stop(id).await?,
             Step::Fence { .. } => platform.fence(id).await?,
-            Step::Discard { .. } => platform.discard(id).await?,
+            Step::Discard { .. } => {
+                self.confirm_other_copies(id).await?;
+                platform.discard(id).await?;
+            }
             Step::Remove { .. } => {
+                self.confirm_other_copies(id).await?;
                 platform.discard(id).await?;
                 platform.release_address(id).await?;
             }
@@ -166,6 +170,27 @@ impl<P: Platform> Actor<'_, P> {
                     .for_each(|range| _ = migrate.arg(range.start()).arg(range.end()));
                 migrate.arg("NODE").arg(self.node(*to)?.to_string());
                 self.send(id, migrate).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The picture is as old as the pass, which may have waited long for the platform. So just before a member's data
+    /// goes, the primaries whose copies make it needless must answer again as they did.
+    async fn confirm_other_copies(&self, id: MemberId) -> Result<()> {
+        let leads = |server: &Server| server.me().follows.is_none() && !server.recovering;
+        // A shard that is scaled away has left its data with the others.
+        let is_relied_on = |other: MemberId| {
+            other.shard == id.shard
+                || id.shard >= self.spec.shards && other.shard < self.spec.shards
+        };
+        for (other, before) in self.seen.servers() {
+            if id.is_sentinel() || other == id || !is_relied_on(other) || !leads(before) {
+                continue;
+            }
+            match observe::ask(other, &self.seen.members, &self.record.credentials).await {
+                Ok(Answer::Live(now)) if now.id == before.id && leads(&now) => {}
+                _ => bail!(NotYet),
             }
         }
         Ok(())

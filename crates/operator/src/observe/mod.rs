@@ -124,7 +124,7 @@ async fn connect(member: &Member, credentials: &Credentials) -> Result<Client> {
     Client::connect(member.endpoint.context("it has no address yet")?, credentials).await
 }
 
-async fn ask(
+pub async fn ask(
     id: MemberId,
     members: &BTreeMap<MemberId, Member>,
     credentials: &Credentials,

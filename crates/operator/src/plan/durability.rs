@@ -73,6 +73,20 @@ impl Planner<'_> {
         self.keeps_members.insert(primary.shard);
     }
 
+    /// The member may have acknowledged writes that its primary lacks, or its shard may need it for a majority.
+    pub(super) fn roster_needs(&self, id: MemberId) -> bool {
+        let topology = self.topology;
+        let seat =
+            topology.serving_primary(id.shard).and_then(|it| topology.live[&it].seat.as_ref());
+        !self.memory.is_fresh(id)
+            && seat.is_some_and(|seat| match &*seat.state {
+                "serving" | "changing" | "alone" => false,
+                // Of two members each has every acknowledged write, and a new one takes the seat of the old.
+                "no-majority" => seat.roster.len() > 2,
+                _ => true,
+            })
+    }
+
     /// A move would wait on a member that is away, and so hold up the slots' clients.
     pub(super) fn may_move_slots(&self, primaries: [MemberId; 2]) -> bool {
         primaries.iter().all(|id| match &self.topology.live[id].seat {

@@ -66,18 +66,21 @@ impl Planner<'_> {
                 }
                 _ => continue,
             };
-            if self.is_expendable(id) {
+            // Nothing can save a disk that a person has deleted.
+            let costs_disk = matches!(step, Step::Discard { .. }) && member.disk != Disk::Deleting;
+            if self.is_expendable(id) && !(costs_disk && self.roster_needs(id)) {
                 self.disturb(step);
             }
         }
     }
 
-    /// The member used to run, and another runs now with the same image and config.
+    /// The member used to run, its server now gives up, and another runs now with the same image and config.
     fn disk_is_to_blame(&self, id: MemberId) -> bool {
         let topology = self.topology;
         let member = topology.member(id);
         let alike = |other: &MemberId| topology.member(*other).revision == member.revision;
-        !self.memory.is_fresh(id)
+        !member.is_held_back
+            && !self.memory.is_fresh(id)
             && self.goal_is_proven()
             && !self.is_outdated(id)
             && topology.live.keys().any(alike)

@@ -106,6 +106,9 @@ pub(crate) trait Tasks {
     /// The folder of this cluster's backups in any destination.
     fn backup_folder(&self) -> String;
 
+    /// The image that the controller itself runs from.
+    fn own_image(&self) -> &str;
+
     /// Refuses a place that tasks cannot reach here.
     fn check_location(&self, location: &Location, field: &str) -> Result<(), Invalid>;
 

@@ -14,6 +14,7 @@ use super::{Invalid, Location};
 
 const MAX_KEPT: u32 = 10_000;
 const MAX_DAYS: u32 = 36_500;
+const DAILY: &str = "0 0 * * *";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -32,7 +33,8 @@ pub struct Backups {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default, deny_unknown_fields)]
 pub struct Retention {
-    /// At most this many.
+    /// The latest this many stay, and so does the first in each of the latest this many periods that have one. A
+    /// period runs from one time of the schedule to the next, or is a day in UTC.
     #[schemars(range(min = 1, max = MAX_KEPT))]
     pub count: u32,
     /// None that is older than this many days.
@@ -47,29 +49,39 @@ impl Default for Retention {
     }
 }
 
-impl Backups {
-    fn cron(&self) -> Result<Option<Cron>, croner::errors::CronError> {
-        let parser =
-            CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed).build();
-        self.schedule.as_deref().map(|schedule| parser.parse(schedule.trim())).transpose()
-    }
+fn cron(schedule: &str) -> Result<Cron, croner::errors::CronError> {
+    let parser = CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed).build();
+    parser.parse(schedule.trim())
+}
 
+fn find_due(
+    schedule: &str,
+    now: Timestamp,
+    find: fn(&Cron, &DateTime<Utc>) -> Option<DateTime<Utc>>,
+) -> Option<Timestamp> {
+    let due = find(&cron(schedule).ok()?, &DateTime::from_timestamp(now.as_second(), 0)?)?;
+    Timestamp::from_second(due.timestamp()).ok()
+}
+
+fn last_due(schedule: &str, now: Timestamp) -> Option<Timestamp> {
+    find_due(schedule, now, |cron, now| cron.find_previous_occurrence(now, true).ok())
+}
+
+/// When the period of retention that holds a time began.
+pub fn period_of(schedule: Option<&str>, time: Timestamp) -> Timestamp {
+    last_due(schedule.unwrap_or(DAILY), time).unwrap_or(time)
+}
+
+impl Backups {
     /// The schedule's last time that is not after `now`.
     pub fn last_due(&self, now: Timestamp) -> Option<Timestamp> {
-        self.find_due(now, |cron, now| cron.find_previous_occurrence(now, true).ok())
+        last_due(self.schedule.as_ref()?, now)
     }
 
     pub fn next_due(&self, now: Timestamp) -> Option<Timestamp> {
-        self.find_due(now, |cron, now| cron.find_next_occurrence(now, false).ok())
-    }
-
-    fn find_due(
-        &self,
-        now: Timestamp,
-        find: fn(&Cron, &DateTime<Utc>) -> Option<DateTime<Utc>>,
-    ) -> Option<Timestamp> {
-        let due = find(&self.cron().ok()??, &DateTime::from_timestamp(now.as_second(), 0)?)?;
-        Timestamp::from_second(due.timestamp()).ok()
+        find_due(self.schedule.as_ref()?, now, |cron, now| {
+            cron.find_next_occurrence(now, false).ok()
+        })
     }
 
     pub(super) fn check(&self) -> Result<(), Invalid> {
@@ -81,8 +93,12 @@ impl Backups {
             "must be at most 256 bytes",
         )?;
         let advice = "write minute, hour, day, month and weekday, such as \"0 3 * * *\"";
-        let cron =
-            self.cron().map_err(|error| Invalid::new(SCHEDULE, format!("{error}; {advice}")))?;
+        let cron = self
+            .schedule
+            .as_deref()
+            .map(cron)
+            .transpose()
+            .map_err(|error| Invalid::new(SCHEDULE, format!("{error}; {advice}")))?;
         require(
             cron.is_none() || self.next_due(Timestamp::now()).is_some(),
             SCHEDULE,

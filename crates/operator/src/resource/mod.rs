@@ -22,7 +22,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub use access::{Auth, RESERVED_PREFIX, Tls, User};
-pub use backup::{BackupSpec, BackupStatus, Backups, Phase, RedisClusterBackup, Retention};
+pub use backup::{
+    BackupSpec, BackupStatus, Backups, Phase, RedisClusterBackup, Retention, period_of,
+};
 pub use bootstrap::{Bootstrap, Import};
 pub use location::Location;
 pub use reach::{Expose, NetworkPolicy, Proxy, ServiceType};

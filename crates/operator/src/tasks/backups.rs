@@ -27,6 +27,8 @@ pub struct Backup {
     /// The operator made it, and may delete it.
     pub is_scheduled: bool,
     pub status: BackupStatus,
+    /// It is a copy of an earlier resource, and has no status of its own yet. This is what is known of that one's.
+    pub restored: Option<BackupStatus>,
 }
 
 /// What must be known even when the backups' resources have been deleted.
@@ -54,15 +56,21 @@ impl Memo {
     }
 }
 
+/// Whether a folder is named as an attempt at that backup is.
+pub(super) fn is_folder_of(name: &str, folder: &str) -> bool {
+    folder.split_once('-').is_some_and(|(_time, rest)| rest == name)
+}
+
 fn is_loading(record: &Record) -> bool {
     record.bootstrap.as_ref().is_some_and(Stage::is_loading)
 }
 
 /// The one that runs, or else the next.
 fn unfinished<'a>(backups: &'a [Backup], cluster: &str) -> impl Iterator<Item = &'a Backup> {
-    let mut ours = Vec::from_iter(
-        backups.iter().filter(|it| it.cluster == cluster && !it.status.is_finished()),
-    );
+    let mut ours =
+        Vec::from_iter(backups.iter().filter(|it| {
+            it.cluster == cluster && !it.status.is_finished() && it.restored.is_none()
+        }));
     ours.sort_by_key(|backup| (backup.status.phase != Phase::Running, &backup.name));
     ours.into_iter()
 }
@@ -219,8 +227,9 @@ impl<P: Platform> Pass<'_, P> {
         let settings =
             self.spec.backup.as_ref().filter(|it| it.destination.join(&folder) == destination);
         let retention = settings.map(|settings| settings.retention.clone());
-        let work =
-            Work::Backup { destination, folder: status.folder.clone(), started_at, retention };
+        let schedule = settings.and_then(|settings| settings.schedule.clone());
+        let folder = status.folder.clone();
+        let work = Work::Backup { destination, folder, started_at, retention, schedule };
         match self.ensure_task(task, work, record).await? {
             TaskState::Running => {}
             // The next attempt needs a second of its own, and a time in the future would promise too much.
@@ -230,8 +239,16 @@ impl<P: Platform> Pass<'_, P> {
                 self.next_attempt(backup, status);
             }
             TaskState::Failed(why) => (status.phase, status.message) = (Phase::Failed, why),
-            TaskState::Succeeded(Receipt { message, bytes, completed_at, oldest_kept }) => {
-                self.expire_before(oldest_kept, status).await?;
+            TaskState::Succeeded(Receipt {
+                message,
+                bytes,
+                completed_at,
+                oldest_kept,
+                gaps,
+                ..
+            }) => {
+                let is_removed = |began| Some(began) < oldest_kept || gaps.contains(&began);
+                self.expire(is_removed, status).await?;
                 (status.phase, status.message, status.completed_at) =
                     (Phase::Completed, message, Some(completed_at));
                 (status.bytes, status.size) = (Some(bytes as i64), size(bytes));
@@ -241,15 +258,18 @@ impl<P: Platform> Pass<'_, P> {
     }
 
     /// A person's own resource stays: a tool that keeps it applied would otherwise take the backup again.
-    async fn expire_before(
+    async fn expire(
         &self,
-        oldest_kept: Option<Timestamp>,
+        is_removed: impl Fn(Timestamp) -> bool,
         latest: &BackupStatus,
     ) -> Result<()> {
         for old @ Backup { status, .. } in self.backups {
             let is_beside = (&status.cluster_id, &status.destination)
                 == (&latest.cluster_id, &latest.destination);
-            if !is_beside || status.phase != Phase::Completed || status.started_at >= oldest_kept {
+            if !is_beside
+                || status.phase != Phase::Completed
+                || !status.started_at.is_some_and(&is_removed)
+            {
                 continue;
             }
             if old.is_scheduled {

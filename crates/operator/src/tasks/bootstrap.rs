@@ -155,7 +155,8 @@ impl<P: Platform> Pass<'_, P> {
         let backup = backup.ok_or(format!(
             "there is no RedisClusterBackup {name} here; name its folder in {FIELD}.files"
         ))?;
-        match (backup.status.phase, backup.status.location()) {
+        let status = backup.restored.as_ref().unwrap_or(&backup.status);
+        match (status.phase, status.location()) {
             (Phase::Completed, Some(source)) => Ok(Work::Restore { source, database }),
             (phase, _) => Err(format!(
                 "the backup {name} is {phase:?}, and only a Completed one can be restored"

@@ -3,6 +3,7 @@
 
 pub mod backups;
 pub mod bootstrap;
+mod restored;
 pub mod worker;
 
 use std::net::SocketAddr;
@@ -38,6 +39,16 @@ pub enum Work {
         folder: String,
         started_at: Timestamp,
         retention: Option<Retention>,
+        /// Its times begin retention's periods.
+        #[serde(default)]
+        schedule: Option<String>,
+    },
+    /// Looks for the files of a backup that was taken earlier.
+    Find {
+        destination: Location,
+        name: String,
+        /// Empty if it is not known.
+        folder: String,
     },
     Restore {
         source: Location,
@@ -57,6 +68,18 @@ pub struct Receipt {
     pub completed_at: Timestamp,
     /// This cluster's backups in the same destination that began earlier have been removed.
     pub oldest_kept: Option<Timestamp>,
+    /// So have those that began at these times.
+    #[serde(default)]
+    pub gaps: Vec<Timestamp>,
+    #[serde(default)]
+    pub found: Option<Found>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Found {
+    pub folder: String,
+    pub cluster_id: String,
+    pub started_at: Timestamp,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,9 +105,9 @@ impl TaskState {
 impl Work {
     pub fn secret_name(&self) -> Option<&String> {
         match self {
-            Work::Backup { destination: location, .. } | Work::Restore { source: location, .. } => {
-                location.secret_name()
-            }
+            Work::Backup { destination: location, .. }
+            | Work::Find { destination: location, .. }
+            | Work::Restore { source: location, .. } => location.secret_name(),
             Work::Import { source, .. } => source.secret_name.as_ref(),
         }
     }
@@ -104,7 +127,10 @@ pub struct Pass<'a, P> {
 impl<P: Platform> Pass<'_, P> {
     pub async fn run(&self, record: &mut Record, report: &mut Report) -> Result<()> {
         let loading = self.bootstrap(record, report).await?;
-        let current = self.back_up(record, report).await?.or(loading);
+        let current = match self.back_up(record, report).await?.or(loading) {
+            None => self.find_restored(record, report).await?,
+            busy => busy,
+        };
         for name in self.platform.tasks().keys().filter(|name| Some(*name) != current.as_ref()) {
             self.platform.delete_task(name).await?;
         }
@@ -137,7 +163,12 @@ impl<P: Platform> Pass<'_, P> {
                 {
                     return Ok(TaskState::Failed(self.platform.missing_secret(secret)));
                 }
-                if let Err(error) = self.platform.start_task(name, &job, self.spec, record).await {
+                let mut spec = self.spec.clone();
+                if matches!(job.work, Work::Find { .. }) {
+                    // The cluster's own image may be from before there was such work.
+                    spec.image = Some(self.platform.own_image().to_owned());
+                }
+                if let Err(error) = self.platform.start_task(name, &job, &spec, record).await {
                     return Ok(TaskState::Failed(format!(
                         "cannot start its task: {}",
                         crate::reconcile::explain(&error)

@@ -10,13 +10,14 @@ use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
 use redoubt_client::Endpoint;
 use redoubt_client::tls::{Identity, Trust};
-use redoubt_transfer::backup::{Backup, Retention};
+use redoubt_transfer::backup::{self, Backup, Retention};
 use redoubt_transfer::import::Import;
 use redoubt_transfer::store::{Directory, Keys, S3, S3Options, Store};
 use redoubt_transfer::{CommandTable, Destination, Progress, Summary, restore};
 
-use super::{RESULT_FILE, Receipt, SECRET_FOLDER, Work, read_job};
-use crate::resource::Location;
+use super::backups::is_folder_of;
+use super::{Found, RESULT_FILE, Receipt, SECRET_FOLDER, Work, read_job};
+use crate::resource::{Location, period_of};
 use crate::view::size;
 
 const LONGEST_MESSAGE: usize = 1000;
@@ -44,7 +45,7 @@ pub fn run(folder: &Path, commands: &'static CommandTable) -> Result<()> {
     let result = match &outcome {
         Ok(receipt) => serde_json::to_string(&Receipt {
             message: shorten(receipt.message.clone()),
-            ..*receipt
+            ..receipt.clone()
         })?,
         Err(error) => shorten(format!("{error:#}")),
     };
@@ -96,7 +97,25 @@ fn work(folder: &Path, commands: &'static CommandTable, progress: &Progress) -> 
                 .run(&target(database))
                 .map(receipt)
         }
-        Work::Backup { destination, folder, started_at, retention } => {
+        Work::Find { destination, name, folder } => {
+            let is_wanted =
+                |it: &str| if folder.is_empty() { is_folder_of(name, it) } else { it == folder };
+            let Some((folder, manifest)) = backup::find(&*secret.store(destination)?, is_wanted)?
+            else {
+                return Ok(Receipt::default());
+            };
+            Ok(Receipt {
+                bytes: manifest.bytes(),
+                completed_at: Timestamp::from_second(manifest.completed_at.as_second())?,
+                found: Some(Found {
+                    folder,
+                    cluster_id: manifest.cluster_id,
+                    started_at: manifest.started_at,
+                }),
+                ..Receipt::default()
+            })
+        }
+        Work::Backup { destination, folder, started_at, retention, schedule } => {
             let (store, cluster_id) =
                 (&*secret.store(destination)?, record.credentials.cluster_id());
             let backup = Backup {
@@ -112,6 +131,7 @@ fn work(folder: &Path, commands: &'static CommandTable, progress: &Progress) -> 
             let pruned = backup.prune(Retention {
                 count: retention.as_ref().map_or(usize::MAX, |it| it.count as usize),
                 max_age: days.map(|days| SignedDuration::from_hours(24 * i64::from(days))),
+                period_of: &|time| period_of(schedule.as_deref(), time),
             });
             Ok(Receipt {
                 message: pruned
@@ -121,7 +141,9 @@ fn work(folder: &Path, commands: &'static CommandTable, progress: &Progress) -> 
                     .unwrap_or_default(),
                 bytes: manifest.bytes(),
                 completed_at: Timestamp::from_second(manifest.completed_at.as_second())?,
-                oldest_kept: pruned.ok(),
+                oldest_kept: pruned.as_ref().ok().map(|it| it.oldest_kept),
+                gaps: pruned.map(|it| it.gaps).unwrap_or_default(),
+                found: None,
             })
         }
     }

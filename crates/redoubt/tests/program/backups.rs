@@ -123,32 +123,34 @@ fn a_damaged_or_partial_backup_is_named_and_no_client_gets_in_until_it_is_mended
 }
 
 #[test]
-fn retention_keeps_the_latest_and_leaves_another_clusters_alone() {
+fn retention_keeps_the_history_through_a_burst_and_leaves_another_clusters_alone() {
     let site = backed_up();
     fs::remove_dir_all(site.path(".redoubt")).unwrap();
     let spec = "mode: Cluster, shards: 1, replicasPerShard: 0";
-    site.write(&with_backups(spec, &["a", "b", "c"]));
+    // A period of a whole leap cycle, so that none ends during the test.
+    let schedule = "schedule: '0 0 29 2 *', retention";
+    site.write(&with_backups(spec, &["a", "b", "c", "d"]).replace("retention", schedule));
     let mut local = site.spawn();
-    local.wait_line("the backup c is complete");
+    local.wait_line("the backup d is complete");
     let names = folders(&site)
         .into_iter()
         .map(|path| path.to_str().unwrap().rsplit('-').next().unwrap().to_owned());
     assert_eq!(
         std::collections::BTreeSet::from_iter(names),
-        ["b", "c", "only"].map(String::from).into()
+        ["a", "c", "d", "only"].map(String::from).into()
     );
     let statuses: Value =
         serde_json::from_slice(&fs::read(site.path(".redoubt/demo/backups.json")).unwrap())
             .unwrap();
     assert_eq!(
-        ["a", "b", "c"].map(|name| &statuses[name]["status"]["phase"]),
-        ["Expired", "Completed", "Completed"]
+        ["a", "b", "c", "d"].map(|name| &statuses[name]["status"]["phase"]),
+        ["Completed", "Expired", "Completed", "Completed"]
     );
     let began = ["a", "b", "c"].map(|name| statuses[name]["status"]["startedAt"].as_str().unwrap());
     assert!(began.is_sorted_by(|earlier, later| earlier < later), "{began:?}");
 
-    site.write(&with_backups(spec, &["d"]).replace("directory: store", "directory: demo.yaml"));
-    local.wait_line("the backup d failed: cannot write");
+    site.write(&with_backups(spec, &["e"]).replace("directory: store", "directory: demo.yaml"));
+    local.wait_line("the backup e failed: cannot write");
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod durability;
 mod following;
 mod harness;
 mod import;
+mod lease;
 mod local;
 mod proxy;
 mod sentinel_mode;

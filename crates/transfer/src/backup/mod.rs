@@ -1,5 +1,6 @@
 //! Taking a backup: one RDB from each shard, streamed into a folder of the store.
 
+mod find;
 pub(crate) mod manifest;
 mod retention;
 mod witness;
@@ -9,11 +10,12 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+pub use find::find;
 use jiff::Timestamp;
 pub use manifest::Manifest;
 use manifest::{FORMAT, File, MANIFEST, SHARD_PREFIX, UNFINISHED, Unfinished};
 use redoubt_client::{Endpoint, Layout, SlotRanges};
-pub use retention::Retention;
+pub use retention::{Pruned, Retention};
 use ring::digest;
 
 use crate::store::{Store, join};

@@ -1,27 +1,61 @@
 //! Removing this cluster's old backups, and what its failed ones left.
+//!
+//! The latest `count` stay, and so does the first of each of the latest `count` periods. So however many are taken at
+//! once, they push out only each other.
+
+use std::collections::BTreeMap;
 
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 
 use super::Backup;
 use super::manifest::{self, MANIFEST, Manifest, UNFINISHED};
+use crate::restore::check_files;
 use crate::store::join;
 
+/// So that [`Pruned`] stays small. The next backup goes on from there.
+const MOST_GAPS: usize = 64;
+
 #[derive(Clone, Copy)]
-pub struct Retention {
+pub struct Retention<'a> {
     pub count: usize,
     pub max_age: Option<SignedDuration>,
+    /// When the period that holds a time began.
+    pub period_of: &'a dyn Fn(Timestamp) -> Timestamp,
+}
+
+/// Backups go by when they began.
+pub struct Pruned {
+    pub oldest_kept: Timestamp,
+    /// The later ones that were removed.
+    pub gaps: Vec<Timestamp>,
+}
+
+impl Retention<'_> {
+    /// Of the whole backups, which are given with the latest first.
+    fn kept(&self, whole: &[Timestamp], now: Timestamp) -> Vec<Timestamp> {
+        let firsts = BTreeMap::from_iter(whole.iter().map(|time| ((self.period_of)(*time), *time)));
+        let latest = whole.iter().copied().take(self.count);
+        let is_young =
+            |time: &Timestamp| self.max_age.is_none_or(|most| now.duration_since(*time) <= most);
+        latest.chain(firsts.into_values().rev().take(self.count)).filter(is_young).collect()
+    }
 }
 
 impl Backup<'_> {
-    /// Call it only once this backup has succeeded: it is the one that always stays. Returns when the oldest that is
-    /// kept began.
-    pub fn prune(&self, retention: Retention) -> Result<Timestamp> {
-        let mut others = Vec::new();
+    /// Call it only once this backup has succeeded: it is the one that always stays.
+    pub fn prune(&self, retention: Retention) -> Result<Pruned> {
+        let (mut others, mut whole) = (Vec::new(), vec![self.started_at]);
         for folder in self.store.list("")?.folders.into_iter().filter(|it| *it != self.folder) {
             match manifest::read::<Manifest>(self.store, &folder, MANIFEST) {
                 Ok(Some(found)) if found.cluster_id == self.cluster_id => {
-                    others.push((found.started_at, folder))
+                    // One that has lost a file must not take the place of one that can be restored.
+                    let checked = check_files(self.store, &folder, &found);
+                    let is_whole = checked
+                        .inspect_err(|error| tracing::warn!("In {folder}, {error:#}"))
+                        .is_ok();
+                    whole.extend(is_whole.then_some(found.started_at));
+                    others.push((found.started_at, folder, is_whole));
                 }
                 Ok(Some(_)) => {}
                 Ok(None) => {
@@ -31,21 +65,24 @@ impl Backup<'_> {
                 Err(error) => tracing::warn!("Leaving a folder alone: {error:#}"),
             }
         }
-        others.sort_by(|a, b| b.cmp(a));
-        let mut oldest = self.started_at;
-        for (newer, (started_at, folder)) in (1..).zip(others) {
-            let age = self.started_at.duration_since(started_at);
-            if newer < retention.count && retention.max_age.is_none_or(|most| age <= most) {
-                oldest = oldest.min(started_at);
-                self.store.delete(&join(&folder, UNFINISHED))?;
-                continue;
+        whole.sort_by(|a, b| b.cmp(a));
+        let kept = retention.kept(&whole, self.started_at);
+        let oldest_kept = kept.iter().copied().fold(self.started_at, Timestamp::min);
+        let mut gaps = Vec::new();
+        for (started_at, folder, is_whole) in others {
+            if started_at >= oldest_kept {
+                if kept.contains(&started_at) || !is_whole || gaps.len() == MOST_GAPS {
+                    self.store.delete(&join(&folder, UNFINISHED))?;
+                    continue;
+                }
+                gaps.push(started_at);
             }
             tracing::info!("Removing {}", self.store.describe(&folder));
             // A removal that is cut short is then finished by the next.
             self.mark_unfinished(&folder, Vec::new())?;
             self.clear(&folder)?;
         }
-        Ok(oldest)
+        Ok(Pruned { oldest_kept, gaps })
     }
 }
 
@@ -53,51 +90,117 @@ impl Backup<'_> {
 mod tests {
     use super::*;
     use crate::Progress;
+    use crate::backup::manifest::File;
     use crate::store::{Directory, Store};
 
-    /// Prunes after a backup on day 10, and returns the folders that are left.
-    fn left(retention: Retention) -> String {
-        let (root, progress) = (tempfile::tempdir().unwrap(), Progress::default());
-        let store = Directory(root.path().into());
-        let backup = |cluster: &str, day: i64| Backup {
-            seeds: Vec::new(),
-            store: &store,
-            folder: format!("{cluster}{day}"),
-            cluster_id: cluster.into(),
-            started_at: Timestamp::from_second(day * 86_400).unwrap(),
-            progress: &progress,
-        };
-        for (cluster, day) in [("ours", 1), ("ours", 5), ("ours", 9), ("ours", 10), ("theirs", 2)] {
-            let Backup { folder, cluster_id, started_at, .. } = backup(cluster, day);
-            let completed_at = started_at;
-            let done = Manifest { format: 1, cluster_id, started_at, completed_at, files: vec![] };
-            manifest::write(&store, &folder, MANIFEST, &done).unwrap();
-            store.put(&join(&folder, "redoubt-shard-0.rdb"), b"data").unwrap();
+    const HOUR: i64 = 3600;
+    const SHARD: &str = "redoubt-shard-0.rdb";
+
+    /// A store whose folders are named after their cluster and their hour.
+    struct Shelf {
+        store: Directory,
+        progress: Progress,
+        _root: tempfile::TempDir,
+    }
+
+    impl Shelf {
+        fn new() -> Self {
+            let root = tempfile::tempdir().unwrap();
+            Self {
+                store: Directory(root.path().into()),
+                progress: Progress::default(),
+                _root: root,
+            }
         }
-        for failed in [backup("ours", 8), backup("theirs", 8)] {
-            failed.mark_unfinished(&failed.folder, Vec::new()).unwrap();
-            store.put(&join(&failed.folder, "redoubt-shard-0.rdb"), b"data").unwrap();
+
+        fn begin(&self, cluster: &str, hour: i64) -> Backup<'_> {
+            let folder = format!("{cluster}{hour:03}");
+            self.store.put(&join(&folder, SHARD), b"data").unwrap();
+            Backup {
+                seeds: Vec::new(),
+                store: &self.store,
+                folder,
+                cluster_id: cluster.into(),
+                started_at: Timestamp::from_second(hour * HOUR).unwrap(),
+                progress: &self.progress,
+            }
         }
-        store.put("damaged/manifest.json", b"{").unwrap();
-        backup("ours", 10).prune(retention).unwrap();
-        let mut folders = store.list("").unwrap().folders;
-        folders.sort();
-        folders.join(" ")
+
+        fn take(&self, cluster: &str, hour: i64) -> Backup<'_> {
+            let backup = self.begin(cluster, hour);
+            let time = backup.started_at;
+            let file = File {
+                name: SHARD.into(),
+                slots: vec![],
+                taken_at: time,
+                bytes: 4,
+                sha256: "".into(),
+            };
+            let done = Manifest {
+                format: 1,
+                cluster_id: cluster.into(),
+                started_at: time,
+                completed_at: time,
+                files: vec![file],
+            };
+            manifest::write(&self.store, &backup.folder, MANIFEST, &done).unwrap();
+            backup
+        }
+
+        fn left(&self) -> String {
+            let mut folders = self.store.list("").unwrap().folders;
+            folders.sort();
+            folders.join(" ")
+        }
+    }
+
+    fn daily(count: usize, days: Option<i64>) -> Retention<'static> {
+        Retention {
+            count,
+            max_age: days.map(|days| SignedDuration::from_hours(24 * days)),
+            period_of: &|time| {
+                Timestamp::from_second(time.as_second() - time.as_second() % (24 * HOUR)).unwrap()
+            },
+        }
     }
 
     #[test]
     fn only_this_clusters_old_and_failed_backups_go() {
-        let days = |days: i64| Some(SignedDuration::from_hours(24 * days));
-        for (count, max_age, ours) in [
-            (9, None, "ours1 ours10 ours5 ours9"),
-            (2, None, "ours10 ours9"),
-            (9, days(5), "ours10 ours5 ours9"),
-            (0, days(0), "ours10"),
+        for (count, days, ours) in [
+            (9, None, "ours024 ours120 ours216 ours240"),
+            (2, None, "ours216 ours240"),
+            (9, Some(5), "ours120 ours216 ours240"),
+            (0, Some(0), "ours240"),
         ] {
-            assert_eq!(
-                left(Retention { count, max_age }),
-                format!("damaged {ours} theirs2 theirs8")
-            );
+            let shelf = Shelf::new();
+            for (cluster, hour) in [("ours", 24), ("ours", 120), ("ours", 216), ("theirs", 48)] {
+                shelf.take(cluster, hour);
+            }
+            for failed in [shelf.begin("ours", 192), shelf.begin("theirs", 192)] {
+                failed.mark_unfinished(&failed.folder, Vec::new()).unwrap();
+            }
+            shelf.store.put("damaged/manifest.json", b"{").unwrap();
+            shelf.take("ours", 240).prune(daily(count, days)).unwrap();
+            assert_eq!(shelf.left(), format!("damaged {ours} theirs048 theirs192"));
         }
+    }
+
+    #[test]
+    fn a_burst_pushes_out_only_itself() {
+        let (shelf, mut gaps) = (Shelf::new(), Vec::new());
+        for hour in [0, 24, 48, 72].into_iter().chain(73..83) {
+            gaps.extend(shelf.take("h", hour).prune(daily(3, None)).unwrap().gaps);
+        }
+        assert_eq!(shelf.left(), "h024 h048 h072 h080 h081 h082");
+        assert!(gaps.iter().map(|time| time.as_second() / HOUR).eq(73..80));
+    }
+
+    #[test]
+    fn a_backup_that_has_lost_a_file_takes_no_good_ones_place() {
+        let shelf = Shelf::new();
+        shelf.take("h", 0);
+        shelf.store.delete(&join(&shelf.take("h", 24).folder, SHARD)).unwrap();
+        shelf.take("h", 48).prune(daily(2, None)).unwrap();
+        assert_eq!(shelf.left(), "h000 h024 h048");
     }
 }

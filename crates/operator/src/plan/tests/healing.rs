@@ -1,6 +1,6 @@
 use super::*;
-use crate::member::{Disk, Process};
-use crate::observe::{Answer, Link};
+use crate::member::{Disk, Location, Process};
+use crate::observe::{Answer, Link, Seat};
 
 const STRANDED: Process = Process::Stranded { fenced: false };
 
@@ -122,6 +122,39 @@ fn a_replica_that_cannot_reach_or_read_its_disk_gets_a_new_one() {
         fail(&mut world, &["0-1"], crashing());
         assert_eq!(world.wait(seconds - 1).steps(), []);
         assert_eq!(world.wait(1).steps(), [Step::Discard { member: id("0-1") }]);
+    }
+}
+
+#[test]
+fn a_member_that_waits_for_room_keeps_its_disk_however_long_that_takes() {
+    let mut world = healthy(1, 1);
+    world.member(id("0-1")).is_held_back = true;
+    fail(&mut world, &["0-1"], Process::Failing("0/3 nodes are available".into()));
+    assert_eq!(world.wait(86_400).steps(), []);
+    assert_eq!(reasons(&mut world), [Reason::MemberFailing]);
+}
+
+#[test]
+fn a_disk_that_a_replicated_shard_may_need_is_kept() {
+    for (replicas, state, is_discarded) in [
+        (2, "serving", true),
+        (2, "electing", false),
+        (2, "fetching", false),
+        (2, "no-witnesses", false),
+        (2, "no-majority", false),
+        (1, "electing", false),
+        (1, "no-majority", true),
+    ] {
+        let mut world = healthy(1, replicas);
+        fail(&mut world, &["0-1"], STRANDED);
+        let mut seen = world.wait(3600).picture();
+        let roster: Vec<Location> = seen.members.values().filter_map(|it| it.location()).collect();
+        let Some(Answer::Live(primary)) = seen.answers.get_mut(&id("0-0")) else { unreachable!() };
+        primary.seat = Some(Seat { state: state.into(), roster, has_pledges: false });
+        let goal = world.edit("durability", "Replicated").goal();
+        let steps = crate::plan::plan(&goal, &world.memory, &seen).steps;
+        let discard = Step::Discard { member: id("0-1") };
+        assert_eq!(steps.contains(&discard), is_discarded, "{state}, {replicas} replicas");
     }
 }
 

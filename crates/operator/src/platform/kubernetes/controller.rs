@@ -13,15 +13,15 @@ use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::reflector::ObjectRef;
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
-use kube_lease_manager::LeaseManagerBuilder;
 use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::time::timeout;
 
+use super::lease::Candidate;
 use super::metrics::Metrics;
 use super::nodes::Nodes;
 use super::objects::{MANAGED_BY, MANAGER, Owner, ROLE_LABEL};
-use super::{Cluster, api, status, tasks};
+use super::{Cluster, api, backup_note, status, tasks};
 use crate::plan::Reason;
 use crate::platform::Signals;
 use crate::reconcile::{self, Report, Request};
@@ -36,8 +36,6 @@ const PACE_AFTER_A_STEP: Duration = Duration::from_millis(100);
 const PASS_TIMEOUT: Duration = Duration::from_secs(120);
 
 const LEASE: &str = "redoubt-operator";
-const LEASE_SECONDS: u64 = 15;
-const LEASE_RENEWAL_MARGIN_SECONDS: u64 = 10;
 
 pub struct Options {
     /// The image of new clusters whose spec names none.
@@ -55,11 +53,15 @@ pub(super) struct Context {
     pub backup_kind: ApiResource,
     cluster_kind: ApiResource,
     metrics: Arc<Metrics>,
-    image: String,
+    pub image: String,
 }
 
 pub fn run(options: Options) -> Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(options))
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(serve(options));
+    // A name look-up that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn serve(options: Options) -> Result<()> {
@@ -87,30 +89,25 @@ async fn serve(options: Options) -> Result<()> {
         .namespace
         .as_ref()
         .map_or(LEASE.to_owned(), |namespace| format!("{LEASE}-{namespace}"));
-    let manager = LeaseManagerBuilder::new(client.clone(), &lease)
-        .with_namespace(client.default_namespace())
-        .with_duration(LEASE_SECONDS)
-        .with_grace(LEASE_RENEWAL_MARGIN_SECONDS);
-    let (mut leading, lease_task) =
-        manager.build().await.context("cannot set up leader election")?.watch().await;
     tracing::info!(lease, version = env!("CARGO_PKG_VERSION"), "waiting to lead");
+    let mut candidate = Candidate::new(client, lease);
     let lead = async {
-        leading.wait_for(|leading| *leading).await?;
+        let since = candidate.win().await?;
         tracing::info!("leading");
         context.metrics.is_leader.store(true, std::sync::atomic::Ordering::Relaxed);
         tokio::select! {
+            biased;
+            loss = candidate.hold(since) => Err(loss),
             () = control(context, options.namespace) => bail!("the watch on RedisClusters ended"),
-            _ = leading.wait_for(|leading| !leading) => bail!("another operator has taken the lease"),
         }
     };
-    let result = tokio::select! {
-        result = lead => result,
-        () = signals.next() => Ok(()),
-    };
-    // That releases the lease, so a successor need not wait for it to run out.
-    drop(leading);
-    let _ = timeout(Duration::from_secs(3), lease_task).await;
-    result
+    tokio::select! {
+        result = lead => return result,
+        () = signals.next() => {}
+    }
+    // The passes were dropped with `lead`.
+    candidate.release().await;
+    Ok(())
 }
 
 async fn budget_kind(client: &Client) -> Result<ApiResource> {
@@ -136,7 +133,7 @@ async fn control(context: Arc<Context>, namespace: Option<String>) {
         Some(name) => context.backups_in(name),
         None => Api::all_with(client.clone(), &context.backup_kind),
     };
-    tokio::spawn(explain_orphans(context.clone(), backups.clone()));
+    tokio::spawn(tend_backups(context.clone(), backups.clone()));
     let owner_kind = kind.clone();
     let owner_of = move |backup: DynamicObject| {
         Some(
@@ -161,16 +158,19 @@ async fn control(context: Arc<Context>, namespace: Option<String>) {
         .await;
 }
 
-/// Backups are taken in their cluster's passes, so one that names no cluster would otherwise get no word.
-async fn explain_orphans(context: Arc<Context>, backups: Api<DynamicObject>) {
+/// Keeps each backup's note true, whether or not its cluster exists. And since backups are taken in their cluster's
+/// passes, it explains one that names no cluster.
+async fn tend_backups(context: Arc<Context>, backups: Api<DynamicObject>) {
     let mut events = watcher::watcher(backups, watcher::Config::default())
         .default_backoff()
         .applied_objects()
         .boxed();
     while let Some(event) = events.next().await {
-        let Some(backup) = event.ok().filter(|backup| backup.data["status"].is_null()) else {
+        let Ok(backup) = event else { continue };
+        if !backup.data["status"].is_null() {
+            backup_note::keep_true(&context, &backup).await;
             continue;
-        };
+        }
         let (namespace, cluster) =
             (backup.namespace().unwrap_or_default(), tasks::cluster_of(&backup));
         let clusters = Api::<DynamicObject>::namespaced_with(
@@ -183,9 +183,14 @@ async fn explain_orphans(context: Arc<Context>, backups: Api<DynamicObject>) {
             .await
             .is_ok_and(|all| all.iter().all(|it| it.name_any() != cluster))
         {
-            let message = format!(
-                "there is no RedisCluster {cluster:?} in namespace {namespace}; correct spec.cluster"
-            );
+            let advice = match backup_note::restored(&backup, "").and_then(|it| it.location()) {
+                Some(files) => {
+                    format!("this resource was restored, and names {}", files.describe())
+                }
+                None => "correct spec.cluster".into(),
+            };
+            let message =
+                format!("there is no RedisCluster {cluster:?} in namespace {namespace}; {advice}");
             let status = BackupStatus { message, ..BackupStatus::default() };
             let patch = Patch::Merge(
                 json!({"metadata": {"resourceVersion": backup.resource_version()}, "status": status}),

@@ -31,6 +31,8 @@ pub struct Inventory {
     /// Those of the proxy and of `spec.expose`, by name.
     pub other_services: BTreeMap<String, Service>,
     pub tasks: BTreeMap<String, Pod>,
+    /// The members whose volumes were on a node that has been deleted.
+    pub lost_volumes: BTreeSet<MemberId>,
     /// Members go by host names.
     pub uses_tls: bool,
 }
@@ -95,6 +97,7 @@ impl Inventory {
             .find(|role| pod.labels().get(ROLE_LABEL).is_some_and(|label| label == role.as_str()));
         Member {
             process,
+            is_held_back: !has_crashed(pod),
             age,
             endpoint: ip.map(|ip| SocketAddr::new(ip, port_of(id))),
             revision: pod.annotations().get(REVISION_ANNOTATION).cloned().unwrap_or_default(),
@@ -110,13 +113,9 @@ impl Inventory {
         let Some(claim) = self.claims.get(&id) else { return Disk::None };
         let lost =
             claim.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Lost"));
-        // The scheduler's wording, before Kubernetes 1.33 and since.
-        let tied_elsewhere = (self.pods.get(&id).and_then(unschedulable)).is_some_and(|why| {
-            why.contains("volume node affinity") || why.contains("Volume's node affinity")
-        });
         match claim.metadata.deletion_timestamp {
             Some(_) => Disk::Deleting,
-            None if lost || tied_elsewhere => Disk::OutOfReach,
+            None if lost || self.lost_volumes.contains(&id) => Disk::OutOfReach,
             None => Disk::Present,
         }
     }
@@ -154,13 +153,30 @@ pub fn has_wound_up(pod: &Pod) -> bool {
     containers.is_some_and(|all| !all.is_empty() && all.iter().all(has_stopped))
 }
 
+fn server_status(pod: &Pod) -> Option<&ContainerStatus> {
+    let containers = pod.status.as_ref()?.container_statuses.as_ref()?;
+    containers.iter().find(|container| container.name == SERVER_CONTAINER)
+}
+
+/// The server itself gave up: it did start, and was not killed for its memory or by a probe.
+fn has_crashed(pod: &Pod) -> bool {
+    const NEVER_STARTED: i32 = 128;
+    const KILLED: i32 = 128 + libc::SIGKILL;
+    const TERMINATED: i32 = 128 + libc::SIGTERM;
+    let exit = || {
+        let server = server_status(pod)?;
+        let state = server.state.as_ref()?;
+        let reason = state.waiting.as_ref().and_then(|waiting| waiting.reason.as_deref());
+        let latest =
+            if reason == Some("CrashLoopBackOff") { server.last_state.as_ref()? } else { state };
+        latest.terminated.as_ref()
+    };
+    exit().is_some_and(|exit| !matches!(exit.exit_code, 0 | NEVER_STARTED | KILLED | TERMINATED))
+}
+
 fn process(pod: &Pod, age: Duration) -> Process {
     let Some(status) = &pod.status else { return Process::Starting };
-    let server = status
-        .container_statuses
-        .iter()
-        .flatten()
-        .find(|container| container.name == SERVER_CONTAINER);
+    let server = server_status(pod);
     if server.and_then(|server| server.state.as_ref()).is_some_and(|state| state.running.is_some())
     {
         return Process::Running;
@@ -267,13 +283,28 @@ mod tests {
     }
 
     #[test]
-    fn a_volume_on_a_lost_node_is_out_of_reach() {
-        let message = "0/3 nodes are available: 2 node(s) had volume node affinity conflict.";
+    fn the_schedulers_message_is_no_evidence_against_a_volume() {
+        let message = "0/3 nodes are available: 1 Insufficient memory, 2 node(s) had volume node affinity conflict.";
         let conditions = json!([{"type": "PodScheduled", "status": "False", "message": message}]);
         let member = member(json!({"phase": "Pending", "conditions": conditions}), true);
         assert_eq!(
-            (member.disk, member.process),
-            (Disk::OutOfReach, Process::Failing(message.into()))
+            (member.disk, member.process, member.is_held_back),
+            (Disk::Present, Process::Failing(message.into()), true)
         );
+    }
+
+    #[test]
+    fn only_a_server_that_gives_up_by_itself_casts_doubt_on_its_disk() {
+        for (reason, code, is_held_back) in [
+            ("CrashLoopBackOff", 1, false),
+            ("CrashLoopBackOff", 137, true),
+            ("CrashLoopBackOff", 128, true),
+            ("ImagePullBackOff", 1, true),
+        ] {
+            let (state, last) =
+                (json!({"waiting": {"reason": reason}}), json!({"terminated": {"exitCode": code}}));
+            let status = json!({"containerStatuses": [{"name": "server", "state": state, "lastState": last}]});
+            assert_eq!(member(status, true).is_held_back, is_held_back, "{reason} {code}");
+        }
     }
 }

@@ -1,9 +1,11 @@
 //! Kubernetes as a platform: a member is a pod, a claim and a Service of the same name.
 
 mod api;
+mod backup_note;
 mod check;
 mod controller;
 mod inventory;
+mod lease;
 mod maintain;
 mod metrics;
 mod nodes;
@@ -11,6 +13,7 @@ pub(crate) mod objects;
 mod reach;
 mod status;
 mod tasks;
+mod volumes;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -149,7 +152,9 @@ impl Platform for Cluster<'_> {
             pods: self.by_member(pods),
             claims: self.by_member::<PersistentVolumeClaim>(claims),
             services: self.by_member(services),
+            ..Inventory::default()
         };
+        self.inventory.lost_volumes = self.lost_volumes().await;
         Ok(self.inventory.members(&self.context.nodes))
     }
 

@@ -10,6 +10,7 @@ use kube::{Api, ResourceExt};
 use serde_json::json;
 
 use super::api::{self, Objects};
+use super::backup_note::{self, Note};
 use super::controller::Context;
 use super::objects::{COMPONENT_LABEL, RECORD_KEY, helper_pod_spec, typed};
 use super::{Cluster, inventory};
@@ -117,6 +118,10 @@ impl Tasks for Cluster<'_> {
         format!("{}/{}", self.owner.namespace, self.owner.name)
     }
 
+    fn own_image(&self) -> &str {
+        &self.context.image
+    }
+
     fn check_location(&self, location: &Location, field: &str) -> Result<(), Invalid> {
         let problem = "is only for `redoubt local`, since a pod's files end with it; use s3";
         location
@@ -132,7 +137,8 @@ impl Tasks for Cluster<'_> {
             cluster: cluster_of(object).into(),
             spec: BackupSpec::parse(object.data["spec"].clone()),
             is_scheduled: self.owner.made(&object.metadata),
-            status: serde_json::from_value(object.data["status"].clone()).unwrap_or_default(),
+            status: backup_note::status_of(object),
+            restored: backup_note::restored(object, &self.owner.reference.uid),
         };
         Ok(self.backup_objects().api.list(&Default::default()).await?.iter().map(read).collect())
     }
@@ -140,7 +146,10 @@ impl Tasks for Cluster<'_> {
     async fn schedule_backup(&self, name: &str) -> Result<()> {
         let kind = &self.context.backup_kind;
         // Not owned, because it is needed most when its cluster has been deleted.
-        let metadata = self.owner.metadata(name.into(), false);
+        let mut metadata = self.owner.metadata(name.into(), false);
+        let uid = self.owner.reference.uid.clone();
+        metadata["annotations"] =
+            Note { name: name.into(), uid, status: BackupStatus::default() }.annotations();
         let backup = json!({"apiVersion": kind.api_version, "kind": kind.kind, "metadata": metadata, "spec": {"cluster": self.owner.name}});
         match self.backup_objects().api.create(&PostParams::default(), &typed(backup)).await {
             Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(()),

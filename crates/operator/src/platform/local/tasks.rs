@@ -76,6 +76,10 @@ impl Tasks for Local {
         self.cluster().into()
     }
 
+    fn own_image(&self) -> &str {
+        self.default_image()
+    }
+
     fn check_location(&self, _: &Location, _: &str) -> Result<(), Invalid> {
         Ok(())
     }
@@ -107,6 +111,7 @@ impl Tasks for Local {
                 spec,
                 is_scheduled,
                 status,
+                restored: None,
             }
         };
         Ok(entries.into_iter().map(backup).collect())
