@@ -35,7 +35,7 @@ pub use id::{Epoch, JobId, Millis, NodeId, ShardId};
 pub use link::{Ending, LinkId, LinkInfo};
 pub use migration::{Direction, Durability, Migration, MigrationStep, Outcome};
 pub use node::{Address, Liveness, Node, Role};
-pub use nodes_conf::DamagedConf;
+pub use nodes_conf::{DamagedConf, without_addresses};
 pub use recovery::Restored;
 pub use settings::Settings;
 pub use slots::{SLOT_COUNT, Slot, SlotSet};

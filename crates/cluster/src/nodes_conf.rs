@@ -264,6 +264,19 @@ impl Cluster {
     }
 }
 
+/// The same file, with no node's host or hostname. Its node then dials no one until it is met.
+pub fn without_addresses(conf: &str) -> String {
+    let line = |line: &str| {
+        let (id, rest) = line.split_once(' ').filter(|(id, _)| *id != "vars")?;
+        let (endpoint, rest) = rest.split_once(' ')?;
+        let mut fields = endpoint.split(',');
+        let (_host, ports) = fields.next()?.rsplit_once(':')?;
+        let named: String = fields.skip(1).map(|field| format!(",{field}")).collect();
+        Some(format!("{id} :{ports},{named} {rest}"))
+    };
+    conf.lines().map(|text| line(text).unwrap_or_else(|| text.to_owned()) + "\n").collect()
+}
+
 /// Reads `ip:port@bus-port,hostname,name=value,...`, of which old files have only the start.
 fn read_endpoint(node: &mut Node, endpoint: &str) -> Option<()> {
     let mut fields = endpoint.split(',');

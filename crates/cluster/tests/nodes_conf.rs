@@ -1,4 +1,6 @@
-use redoubt_cluster::{Action, Address, Cluster, DamagedConf, Epoch, Health, Settings, SlotSet};
+use redoubt_cluster::{
+    Action, Address, Cluster, DamagedConf, Epoch, Health, Settings, SlotSet, without_addresses,
+};
 
 /// In the form that Redis 8.2 writes, with `<a>` for a name of forty a's.
 const CONF: &str = "\
@@ -40,6 +42,21 @@ fn a_file_from_redis_is_read_whole_and_written_back() {
     assert!(conf.ends_with("vars currentEpoch 7 lastVoteEpoch 6\n"));
     assert_eq!(saved(&mut load(conf.as_bytes()).unwrap()), conf);
     assert_ne!(cluster.health(), Health::Ok);
+}
+
+#[test]
+fn a_file_without_addresses_keeps_the_rest_and_leads_nowhere() {
+    let conf = expand(&CONF.replace("@18002,", "@18002,two.example"));
+    let mut cluster = load(without_addresses(&conf).as_bytes()).unwrap();
+    assert!(cluster.nodes().all(|node| node.address.host.is_empty() && node.hostname.is_empty()));
+    let facts = |cluster: &Cluster| {
+        Vec::from_iter(
+            cluster.nodes().map(|it| (it.id, it.shard, it.role, it.epoch, it.slots.clone())),
+        )
+    };
+    assert_eq!(facts(&cluster), facts(&load(conf.as_bytes()).unwrap()));
+    cluster.tick(1_800_000_060_000);
+    assert!(!std::iter::from_fn(|| cluster.poll()).any(|it| matches!(it, Action::Connect { .. })));
 }
 
 /// The fixture is as a server of that version wrote it. It must never be changed.

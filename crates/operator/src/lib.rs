@@ -8,6 +8,7 @@ mod act;
 mod admit;
 mod client;
 mod config;
+mod copied;
 mod credentials;
 mod member;
 mod observe;

@@ -4,13 +4,14 @@ use anyhow::Result;
 
 use crate::act::Actor;
 use crate::admit::admit;
+use crate::member::{Disk, Process};
 use crate::plan::{self, Goal, Reason, Verdict};
 use crate::platform::Platform;
 use crate::record::Record;
 use crate::resource::{BackupSummary, Invalid, Spec, WhenDeleted};
 use crate::tasks::bootstrap::Stage;
 use crate::tasks::{self, backups};
-use crate::{credentials, observe};
+use crate::{copied, credentials, observe};
 
 pub struct Request {
     pub spec: Result<Spec, Invalid>,
@@ -36,6 +37,16 @@ pub async fn pass(platform: &mut impl Platform, request: Request) -> Result<Repo
     let mut stored = platform.load().await?;
     let mut record = stored.clone().map_or_else(Record::new, Ok)?;
     let members = platform.members().await?;
+    if stored.is_none() {
+        // Disks with no server may be from anywhere.
+        record.credentials.has_moved = members.values().any(|it| it.disk != Disk::None)
+            && members.values().all(|it| it.process != Process::Running);
+    } else if platform.is_copy(&record)
+        && let Some(verdict) = copied::take_over(platform, &mut record, request.paused).await?
+    {
+        return Ok(Report { verdict, ..Report::default() });
+    }
+    record.home = Some(platform.home());
     if let (None, Ok(spec), false) = (&stored, &request.spec, request.paused) {
         credentials::recover(platform, spec, &members, &mut record.credentials).await?;
     }
@@ -71,7 +82,8 @@ pub async fn pass(platform: &mut impl Platform, request: Request) -> Result<Repo
                 observe::survey(platform.cluster(), seen.into_members(), &record.credentials).await;
         }
         // Healing does not wait for a list of backups.
-        let backups = platform.backups().await.map_err(|error| objections.push(error)).ok();
+        let mut backups = platform.backups().await.map_err(|error| objections.push(error)).ok();
+        backups.iter_mut().for_each(|all| record.backups.mark_restored(all));
         let mut goal = Goal::of(&spec);
         goal.slots_wait_for =
             backups.iter().find_map(|all| backups::awaited(all, platform.cluster(), &record));

@@ -28,6 +28,9 @@ pub struct Record {
     pub bootstrap: Option<Stage>,
     #[serde(default)]
     pub backups: Memo,
+    /// Where it was written, in terms that no copy shares. Release 0.1.0 did not say.
+    #[serde(default)]
+    pub home: Option<String>,
 }
 
 impl Record {
@@ -40,6 +43,7 @@ impl Record {
             memory: Memory::default(),
             bootstrap: None,
             backups: Memo::default(),
+            home: None,
         })
     }
 

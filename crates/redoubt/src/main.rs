@@ -120,6 +120,9 @@ fn main() -> ExitCode {
         }
         _ => {}
     }
+    if matches!(args.get(1).and_then(|it| it.to_str()), Some("server" | "sentinel" | "task")) {
+        kubernetes::await_admission();
+    }
     // The server reads its own arguments, since any directive is an option.
     match &args[..] {
         [_, command, rest @ ..] if command == "server" => redoubt_server::run(rest.to_vec()),

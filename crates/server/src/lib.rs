@@ -18,6 +18,7 @@ mod footprint;
 mod headroom;
 mod log;
 mod metrics;
+mod moved;
 mod net;
 mod node;
 mod oom_score;
@@ -77,6 +78,7 @@ fn serve(mut settings: Settings) -> anyhow::Result<()> {
     config.dir = process::enter_directory(&config.dir)
         .with_context(|| format!("Cannot use dir {:?}", config.dir))?;
     log::start(config)?;
+    moved::forget_former_peers(config)?;
     crash::set_wanted(config.crash_log_enabled);
     crash::report_faults();
     let _pid_file = process::settle(config)?;

@@ -32,6 +32,10 @@ pub struct Machine {
     pub offset: u64,
     /// Stopped as by SIGSTOP.
     pub stopped: bool,
+    /// It belongs to another cluster. It speaks on the bus, and holds no data.
+    pub(crate) is_bystander: bool,
+    /// How many connections it has taken from machines that are not bystanders.
+    pub(crate) calls_from_members: usize,
     pub(crate) run: u32,
     pub(crate) clock_skew: Millis,
     pub(crate) tick_at: Option<Millis>,
@@ -63,6 +67,8 @@ impl Machine {
             data: Data::default(),
             offset: 0,
             stopped: false,
+            is_bystander: false,
+            calls_from_members: 0,
             run: 0,
             clock_skew,
             tick_at: None,
@@ -101,7 +107,8 @@ impl Machine {
     /// Whether a client's write to the slot would be carried out now.
     pub fn serves(&self, slot: Slot) -> bool {
         self.running().is_some_and(|cluster| {
-            cluster.health().is_ok()
+            !self.is_bystander
+                && cluster.health().is_ok()
                 && cluster.myself().slots.contains(slot)
                 && !cluster.writes_paused()
                 && !cluster.frozen_slots().is_some_and(|frozen| frozen.contains(slot))

@@ -62,6 +62,9 @@ impl World {
 
     /// Does what a machine's role calls for.
     pub(crate) fn replicate(&mut self, i: usize) {
+        if self.machines[i].is_bystander {
+            return;
+        }
         let (is_primary, primary) =
             (self.cluster(i).myself().is_primary(), self.machines[i].followed());
         let machine = &mut self.machines[i];

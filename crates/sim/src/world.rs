@@ -98,7 +98,9 @@ impl World {
     pub fn start(&mut self, i: usize) {
         let seed = std::array::from_fn(|_| self.rng.u8(..));
         self.machines[i].start(seed, self.now);
-        self.by_id.insert(self.id(i), i);
+        if !self.machines[i].is_bystander {
+            self.by_id.insert(self.id(i), i);
+        }
         self.call(i, |_| ());
     }
 
@@ -240,6 +242,8 @@ impl World {
         let at = self.arrival();
         let (dialer_ip, ip) =
             (self.machines[from.machine].ip.clone(), self.machines[to].ip.clone());
+        self.machines[to].calls_from_members +=
+            usize::from(!self.machines[from.machine].is_bystander);
         let machine = &mut self.machines[to];
         let Some(cluster) = &mut machine.process else {
             return self.network.send(to, from, Packet::Refused, at);

@@ -85,7 +85,7 @@ impl<P: Platform> Actor<'_, P> {
                 let proven = self.record.memory.proven.clone().filter(|_| *from == Source::Proven);
                 let template = proven.unwrap_or_else(|| Template::of(self.spec));
                 let template = if id.is_sentinel() { template.for_sentinel() } else { template };
-                platform.create(id, self.spec, &template).await?;
+                platform.create(id, self.spec, &template, &self.record.credentials).await?;
             }
             Step::Tell { order, .. } => self.tell(id, order).await?,
             Step::Stop { .. } => platform.stop(id).await?,

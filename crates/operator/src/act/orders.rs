@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use redis::Cmd;
+use tokio::time::{Instant, sleep};
 
-use super::{Actor, NotYet};
+use super::{Actor, NotYet, PROMOTION_POLL, PROMOTION_TIMEOUT};
 use crate::client::command;
 use crate::config;
 use crate::credentials::{OPERATOR_USER, OUTSIDE_ADDRESSES};
@@ -30,6 +31,7 @@ impl<P: Platform> Actor<'_, P> {
         let group = self.platform.cluster();
         match order {
             Order::Unseat(location) => self.send(id, at(["DURABILITY", "REMOVE"], location)).await,
+            Order::Override => self.overrule(id).await,
             Order::Advertise => {
                 let credentials = &self.record.credentials;
                 self.send(
@@ -83,6 +85,22 @@ impl<P: Platform> Actor<'_, P> {
             .member(id)
             .and_then(|member| member.location())
             .context("the member has no address")
+    }
+
+    /// Waits for the result, because asking again would start the election over.
+    async fn overrule(&self, id: MemberId) -> Result<()> {
+        let mut client = self.connect(id).await?;
+        client.call::<()>(&command(["DURABILITY", "OVERRIDE"])).await?;
+        let deadline = Instant::now() + PROMOTION_TIMEOUT;
+        while Instant::now() < deadline {
+            let info: String = client.call(&command(["INFO", "durability"])).await?;
+            let state = info.lines().find_map(|line| line.strip_prefix("durability_state:"));
+            if !matches!(state, Some("no-witnesses" | "electing")) {
+                return Ok(());
+            }
+            sleep(PROMOTION_POLL).await;
+        }
+        bail!("it had not been elected after {} s", PROMOTION_TIMEOUT.as_secs())
     }
 
     async fn fail_over(&self, asked: MemberId, failover: Cmd, heir: MemberId) -> Result<()> {

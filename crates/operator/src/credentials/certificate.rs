@@ -8,7 +8,7 @@ use rcgen::{
     KeyPair, KeyUsagePurpose,
 };
 use rustls::RootCertStore;
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
@@ -78,6 +78,15 @@ impl Certificate {
             Self { chain: text(CHAIN)?, key: text(KEY)?, authority: text(AUTHORITY)? };
         certificate.check()?;
         Ok(certificate)
+    }
+
+    pub fn covers(&self, name: &str) -> bool {
+        let check = || {
+            let chain = certificates(&self.chain, CHAIN)?;
+            let leaf = ParsedCertificate::try_from(&chain[0])?;
+            anyhow::Ok(verify_server_name(&leaf, &name.try_into()?)?)
+        };
+        check().is_ok()
     }
 
     pub fn to_secret(&self) -> SecretData {

@@ -77,6 +77,9 @@ pub struct Credentials {
     /// The directive's value. It is no secret, but like them it must reach every member, and outlast its restart.
     #[serde(default)]
     pub outside_addresses: String,
+    /// The members' disks were written under another secret, and may name another cluster's members.
+    #[serde(default)]
+    pub has_moved: bool,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -140,7 +143,28 @@ impl Credentials {
             tls: None,
             is_locked: false,
             outside_addresses: String::new(),
+            has_moved: false,
         })
+    }
+
+    /// Those of a copy of the cluster. Its users keep their passwords, and nothing else lets one cluster into the other.
+    pub fn for_copy(&self, host_names: &[String]) -> Result<Self> {
+        // Members go by names that hold their namespace.
+        let is_of_use = |tls: &Tls| !tls.generated || tls.served.covers(&host_names[0]);
+        Ok(Self {
+            password: self.password.clone(),
+            accounts: self.accounts.clone(),
+            tls: self.tls.clone().filter(is_of_use),
+            is_locked: self.is_locked,
+            has_moved: true,
+            ..Self::new()?
+        })
+    }
+
+    /// What has a server forget the addresses on its disk, once. It is no directive, since servers of release 0.1.0
+    /// would refuse to start with one.
+    pub fn environment(&self) -> Option<(&'static str, String)> {
+        self.has_moved.then(|| ("REDOUBT_MOVED_TO", self.cluster_id()))
     }
 
     /// The password of one of the operator's own accounts.

@@ -135,8 +135,15 @@ impl<P: Platform> Renewal<'_, P> {
                 Some(tls) if tls.generated => Ok(tls.served.to_secret()),
                 _ => Ok(Certificate::generate(self.platform.host_names())?.to_secret()),
             };
-            let name = format!("{}-tls", self.platform.cluster());
-            (name, self.platform.generated_secret(self.spec, "tls", make).await?)
+            let mut data = self.platform.generated_secret(self.spec, "tls", make).await?;
+            let names = self.platform.host_names();
+            if self.credentials.has_moved
+                && Certificate::read(&data).is_ok_and(|copied| !copied.covers(&names[0]))
+            {
+                self.platform.delete_generated_secret("tls").await?;
+                data = self.platform.generated_secret(self.spec, "tls", make).await?;
+            }
+            (format!("{}-tls", self.platform.cluster()), data)
         };
         let wanted = Certificate::read(&data)
             .map_err(|error| Invalid::new("spec.tls", format!("in Secret {name}, {error}")))?;

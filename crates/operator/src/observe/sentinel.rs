@@ -6,7 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use crate::act::accounts;
-use crate::client::command;
+use crate::client::{Client, command};
+use crate::config::ANNOUNCED_IP;
 use crate::credentials::{Credentials, Holder};
 use crate::member::{Location, Member};
 
@@ -55,9 +56,22 @@ pub(super) async fn ask(group: &str, member: Member, credentials: &Credentials) 
     Sentinel { member, answer }
 }
 
+/// Pod addresses are reused, and a copy of the cluster has the same group and takes the same password.
+async fn check_identity(member: &Member, client: &mut Client) -> Result<()> {
+    let settings: Fields =
+        client.call(&command(["SENTINEL", "CONFIG", "GET", "announce-ip"])).await?;
+    // It has none until it is first told what to watch.
+    let announced = settings.values().find(|host| !host.is_empty());
+    let location = member.location();
+    let expected = [None, location.as_ref().map(|at| &at.host), member.config.get(ANNOUNCED_IP)];
+    ensure!(expected.contains(&announced), "another Sentinel answers at its address");
+    Ok(())
+}
+
 async fn read(group: &str, member: &Member, credentials: &Credentials) -> Result<Watcher> {
     ensure!(super::may_answer(member), "it does not run");
     let mut client = super::connect(member, credentials).await?;
+    check_identity(member, &mut client).await?;
     let groups: Vec<Fields> = client.call(&command(["SENTINEL", "MASTERS"])).await?;
     let mut watch = None;
     if let Some(primary) =

@@ -9,6 +9,12 @@ use crate::resource::Durability;
 impl Planner<'_> {
     pub(super) fn review_rosters(&mut self) {
         let topology = self.topology;
+        let has_served = |shard: &u16| {
+            topology.serving_primary(*shard).is_some_and(|primary| {
+                topology.live[&primary].seat.as_ref().is_none_or(Seat::is_sound)
+            })
+        };
+        self.memory.copied_shards.retain(|it| topology.shards.contains_key(it) && !has_served(it));
         for primary in topology
             .shards
             .range(..self.goal.shards)
@@ -53,6 +59,12 @@ impl Planner<'_> {
             "serving" if departed.is_none() => return,
             "serving" if seat.roster.len() > 2 => {
                 self.steps.extend(departed.map(|at| Step::Tell { member: primary, order: Order::Unseat(at) }));
+            }
+            // On another machine no member can vouch for its disk. All have answered, and a copy promises no more
+            // than the best of them.
+            "no-witnesses" if self.memory.copied_shards.contains(&primary.shard) => {
+                self.find(Reason::Converging, format!("{name} is to start from the best copied disk"));
+                self.steps.push(Step::Tell { member: primary, order: Order::Override });
             }
             "no-witnesses" => self.find(
                 Reason::NoMajority,

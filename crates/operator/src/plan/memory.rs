@@ -31,9 +31,22 @@ pub struct Memory {
     pub proven: Option<Template>,
     /// The directives that servers have refused to change while they run.
     pub restart_only: BTreeSet<String>,
+    /// The shards whose disks are copies, and that have yet to serve from them.
+    pub copied_shards: BTreeSet<u16>,
 }
 
 impl Memory {
+    /// What still holds for a copy of the cluster. Its disks may be older or newer than this memory.
+    pub fn for_copy(&self) -> Self {
+        Self {
+            formed: self.formed,
+            proven: self.proven.clone(),
+            restart_only: self.restart_only.clone(),
+            copied_shards: self.identities.keys().map(|id| id.shard).collect(),
+            ..Self::default()
+        }
+    }
+
     pub(super) fn refreshed(&self, seen: &Picture) -> Self {
         let mut memory = self.clone();
         memory.identities.retain(|id, _| seen.members.contains_key(id));

@@ -31,6 +31,8 @@ pub enum Promotion {
 pub enum Order {
     /// A primary takes a departed member off its shard's roster.
     Unseat(Location),
+    /// A primary goes on from the best copy in its shard, though none can be shown to have every write.
+    Override,
     /// A server takes the members' present outside addresses.
     Advertise,
     /// A server becomes the primary with the data that it has.
@@ -173,6 +175,9 @@ impl Step {
             Self::Create { .. } => ("Create", format!("starting {name}")),
             Self::Tell { order, .. } => match order {
                 Order::Unseat(_) => ("Unseat", format!("telling {name} that a member has left")),
+                Order::Override => {
+                    ("Override", format!("having {name} start from the best copied disk"))
+                }
                 Order::Advertise => ("Configure", format!("telling {name} the outside addresses")),
                 Order::Lead => ("Lead", format!("making {name} the primary")),
                 Order::Follow { primary } => {

@@ -34,6 +34,15 @@ pub(crate) trait Platform: Tasks {
 
     async fn members(&mut self) -> Result<BTreeMap<MemberId, Member>>;
 
+    /// For [`Record::home`].
+    fn home(&self) -> String;
+
+    /// The record was written for another cluster than this, as of [`Platform::members`].
+    fn is_copy(&self, record: &Record) -> bool;
+
+    /// Ends all that came with a copy and could run, and keeps the disks. Returns what is still there, if anything.
+    async fn end_copied_processes(&self) -> Result<Option<String>>;
+
     /// Refuses a spec that this platform cannot run. It changes nothing.
     async fn check(&self, spec: &Spec) -> Result<()>;
 
@@ -50,6 +59,9 @@ pub(crate) trait Platform: Tasks {
         purpose: &str,
         make: impl FnOnce() -> Result<SecretData>,
     ) -> Result<SecretData>;
+
+    /// It leaves one that someone else made.
+    async fn delete_generated_secret(&self, purpose: &str) -> Result<()>;
 
     /// The names by which clients reach the cluster and its members.
     fn host_names(&self) -> Vec<String>;
@@ -71,7 +83,13 @@ pub(crate) trait Platform: Tasks {
 
     fn outside(&self, spec: &Spec) -> Outside;
 
-    async fn create(&self, id: MemberId, spec: &Spec, template: &Template) -> Result<()>;
+    async fn create(
+        &self,
+        id: MemberId,
+        spec: &Spec,
+        template: &Template,
+        credentials: &Credentials,
+    ) -> Result<()>;
 
     async fn stop(&self, id: MemberId) -> Result<()>;
 

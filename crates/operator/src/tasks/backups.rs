@@ -1,5 +1,7 @@
 //! A cluster's backups: the schedule, each one's phases, and what retention has removed.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -40,9 +42,28 @@ pub struct Memo {
     last_success: Option<(String, Timestamp)>,
     /// Since the last success.
     last_failure: Option<String>,
+    /// The UIDs of those that came with a copy of the cluster, and have no status yet.
+    restored: BTreeSet<String>,
 }
 
 impl Memo {
+    /// A copy has taken no backup, and no one has asked it for one.
+    pub fn for_copy(present: &[Backup]) -> Self {
+        Self { restored: present.iter().map(|it| it.uid.clone()).collect(), ..Self::default() }
+    }
+
+    /// Adds to what the resources say of themselves.
+    pub fn mark_restored(&mut self, backups: &mut [Backup]) {
+        let mut left = BTreeSet::new();
+        for backup in backups.iter_mut().filter(|it| it.status.phase == Phase::Pending) {
+            if let Some(uid) = self.restored.take(&backup.uid) {
+                backup.restored.get_or_insert_default();
+                left.insert(uid);
+            }
+        }
+        self.restored = left;
+    }
+
     pub fn summary(&self, spec: &Spec, now: Timestamp) -> Option<BackupSummary> {
         let (last_success, time) = self.last_success.clone().unzip();
         let next = spec.backup.as_ref().and_then(|settings| settings.next_due(now));

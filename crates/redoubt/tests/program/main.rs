@@ -5,6 +5,7 @@ mod backups;
 mod bad_input;
 mod cli;
 mod command_line;
+mod copies;
 mod durability;
 mod following;
 mod harness;

@@ -3,7 +3,7 @@
 use redoubt_cluster::{Direction, Health, Millis, Outcome};
 use redoubt_operator::planning::{Answer, Link, MemberId, Migrations, Process, Server};
 
-use super::{Site, machine};
+use super::{MACHINES, Site, machine};
 
 const LINK_TIMEOUT_MS: Millis = 400;
 
@@ -14,7 +14,8 @@ impl Site {
         let Some((primary, at)) = replica.fed.filter(|(feeder, _)| Some(*feeder) == primary) else {
             return Link::NeverUp;
         };
-        let mut processes = self.world.machines.iter().filter_map(|it| it.process.as_ref());
+        let mut processes =
+            self.world.machines[..MACHINES].iter().filter_map(|it| it.process.as_ref());
         let fed = processes.any(|it| it.myself().id == primary && !it.is_recovering());
         if fed && self.world.now - at < LINK_TIMEOUT_MS { Link::Up } else { Link::Broken }
     }

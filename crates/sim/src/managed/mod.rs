@@ -4,6 +4,7 @@
 //! its spec with every write that it had to keep.
 
 mod answer;
+mod copies;
 mod faults;
 mod pods;
 mod rules;
@@ -15,11 +16,13 @@ use redoubt_cluster::{Millis, Slot};
 use redoubt_operator::planning::{Goal, MemberId, Memory, Picture, Spec, Verdict, plan};
 use serde_json::{Value, json};
 
+use self::copies::Original;
 use self::pods::{BAD_IMAGE, Pod};
 use crate::{Faults, World};
 
 const MOST_SHARDS: u16 = 4;
 const MOST_MEMBERS: u16 = 3;
+const MACHINES: usize = (MOST_SHARDS * MOST_MEMBERS) as usize;
 /// The operator's clock runs five times as fast as the servers', whose time-out is a fifth of the real one.
 const SECOND: Millis = 200;
 const NODE_TIMEOUT_MS: Millis = 5 * SECOND;
@@ -37,6 +40,8 @@ struct Site {
     protected: BTreeSet<(Slot, u64)>,
     /// What the operator last said.
     verdict: Verdict,
+    /// What the site was copied from, while that still runs.
+    original: Option<Original>,
 }
 
 fn machine(id: MemberId) -> usize {
@@ -58,6 +63,7 @@ pub fn run_managed(seed: u64, faults: Faults) {
             0..4 => site.edit_spec(),
             4 => site.evict(),
             5..9 if faults == Faults::All => site.fault(),
+            9 if faults == Faults::All && site.world.rng.u8(..3) == 0 => site.become_copy(),
             _ => {}
         }
         let dies = site.world.rng.u8(..10) == 0;
@@ -69,6 +75,7 @@ pub fn run_managed(seed: u64, faults: Faults) {
         site.spec["image"] = json!("a");
     }
     site.converge();
+    site.end_original();
     site.world.settle(60_000);
     let mut lost = site.world.lost_writes();
     lost.retain(|write| faults == Faults::Planned || site.protected.contains(write));
@@ -77,7 +84,7 @@ pub fn run_managed(seed: u64, faults: Faults) {
 
 impl Site {
     fn new(seed: u64) -> Self {
-        let mut world = World::new(seed, usize::from(MOST_SHARDS * MOST_MEMBERS), NODE_TIMEOUT_MS);
+        let mut world = World::new(seed, MACHINES, NODE_TIMEOUT_MS);
         for machine in &mut world.machines {
             let settings = &mut machine.settings;
             settings.announce.host.clone_from(&machine.ip);
@@ -93,7 +100,7 @@ impl Site {
             "image": "a",
         });
         let (memory, pods, protected, verdict) = Default::default();
-        Self { world, spec, memory, pods, protected, verdict }
+        Self { world, spec, memory, pods, protected, verdict, original: None }
     }
 
     fn goal(&self) -> Goal {
@@ -140,6 +147,7 @@ impl Site {
             self.tend_pods();
         }
         self.check_data();
+        self.check_original();
     }
 
     fn write(&mut self) {

@@ -18,12 +18,16 @@ impl<'a> Cluster<'a> {
         kube.apply(&format!(
             "apiVersion: redoubt.dev/v1alpha1\nkind: RedisCluster\nmetadata: {{name: {name}}}\nspec: {spec}\n"
         ))?;
-        Ok(Self {
+        Ok(Self::named(kube, name))
+    }
+
+    pub fn named(kube: &'a Kube, name: &str) -> Self {
+        Self {
             kube,
             name: name.to_owned(),
             selector: format!("redoubt.dev/cluster={name}"),
             authorities: None,
-        })
+        }
     }
 
     pub fn get(&self, path: &str) -> Result<String> {
@@ -142,7 +146,12 @@ impl<'a> Cluster<'a> {
     /// How a client names a Service. The lab's DNS learns of one within a second, and a Ready cluster is older.
     pub fn host(&self, service: &str) -> Result<String> {
         if self.kube.is_lab() {
-            Ok(service.to_owned())
+            let namespace = self.kube.namespace;
+            Ok(if namespace == "default" {
+                service.into()
+            } else {
+                format!("{service}.{namespace}.svc")
+            })
         } else {
             self.kube.get(&["service", service], "{.spec.clusterIP}")
         }
@@ -156,7 +165,7 @@ impl<'a> Cluster<'a> {
 
     /// From now on clients use TLS, and trust these CAs.
     pub fn trust(&mut self, pem: &str) -> Result<()> {
-        let path = scratch().join(format!("{}-ca.crt", self.name));
+        let path = scratch().join(format!("{}-{}-ca.crt", self.kube.namespace, self.name));
         self.authorities = Some(path.to_string_lossy().into_owned());
         Ok(std::fs::write(path, pem)?)
     }

@@ -1,13 +1,16 @@
 //! Failures. The cluster must heal with no person.
 
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
 use super::Stage;
 use super::cluster::Cluster;
-use super::kube::{lab, wait_for};
+use super::conduct::TWO_PASSES;
+use super::kube::{Kube, lab, wait_for};
 use super::writer::Promise::{Lossless, OldWritesSurvive, Seamless};
+use super::writer::Writer;
 
 pub fn crash(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
     let name = demo.primaries(".metadata.name")?.remove(0);
@@ -108,6 +111,53 @@ pub fn lost_shard(Stage { kube, writer, .. }: &mut Stage) -> Result<()> {
     writer.check("another cluster lost a shard", Seamless)
 }
 
+/// A cluster of one shard, with the name and the node of its replica.
+fn pair_on<'a>(kube: &'a Kube, class: &str) -> Result<(Cluster<'a>, String, String)> {
+    let spec =
+        format!("{{shards: 1, storage: {{storageClassName: {class}, whenDeleted: Delete}}}}");
+    let pair = Cluster::apply(kube, class, &spec)?;
+    pair.wait_ready()?;
+    pair.ask(class, &["SET", "key", "kept"])?;
+    let replica = pair.get("{.status.topology[0].replicas[0]}")?;
+    let node = kube.get(&["pod", &replica], "{.spec.nodeName}")?;
+    Ok((pair, replica, node))
+}
+
+/// The only node in a volume's zone takes no pod for longer than a lost volume is waited for.
+pub fn no_room(Stage { kube, writer, .. }: &mut Stage) -> Result<()> {
+    let (pair, replica, node) = pair_on(kube, "zonal")?;
+    let claim = || kube.get(&["pvc", &replica], "{.metadata.uid} {.metadata.deletionTimestamp}");
+    let before = claim()?;
+    kube.kubectl(&["taint", "node", &node, "full:NoSchedule"])?;
+    kube.kubectl(&["delete", "pod", &replica])?;
+    wait_for("the scheduler's refusal", || {
+        Ok(pair.wait_reason("MemberFailing")?.contains("node affinity"))
+    })?;
+    sleep(Duration::from_secs(60) + TWO_PASSES);
+    kube.kubectl(&["taint", "node", &node, "full:NoSchedule-"])?;
+    ensure!(claim()? == before, "the claim of a pod that waited for room was deleted");
+    pair.wait_replaced(&[])?;
+    pair.delete()?;
+    writer.check("another cluster's pod waited for room", Seamless)
+}
+
+pub fn deleted_node(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
+    let (pair, replica, node) = pair_on(kube, "local")?;
+    let claim = || kube.get(&["pvc", &replica], "{.metadata.uid}");
+    let (before, number) = (claim()?, node.trim_start_matches("node"));
+    lab(&["stop-node", number])?;
+    kube.kubectl(&["delete", "node", &node])?;
+    wait_for("a new claim", || Ok(claim()? != before))?;
+    pair.wait_replaced(&[])?;
+    ensure!(pair.ask("local", &["GET", "key"])? == "kept");
+    pair.delete()?;
+    lab(&["start-node", number])?;
+    wait_for("the node", || Ok(kube.get(&["node", &node], "{.spec.taints}")?.is_empty()))?;
+    demo.wait_replaced(&[])?;
+    writer.check("a node powered off and deleted", OldWritesSurvive)?;
+    spread_out(demo, writer, "deleted-node")
+}
+
 pub fn power_off(stage: &mut Stage) -> Result<()> {
     lose_node(stage, "stop-node", "start-node", "a node powered off")
 }
@@ -156,10 +206,14 @@ fn lose_node(
     wait_for("the node", || Ok(kube.get(&["node", &node], "{.spec.taints}")?.is_empty()))?;
     solo.expect_shape(1, 2)?;
     solo.delete()?;
-    // Pods do not move back by themselves, and the next scenario needs them on all nodes.
+    spread_out(demo, writer, lose)
+}
+
+/// Pods do not move back by themselves, and the next scenario needs them on all nodes.
+fn spread_out(demo: &Cluster, writer: &mut Writer, after: &str) -> Result<()> {
     let before = demo.pod_uids()?;
     demo.edit(&format!(
-        r#"{{"podTemplate": {{"metadata": {{"labels": {{"after": "{lose}"}}}}}}}}"#
+        r#"{{"podTemplate": {{"metadata": {{"labels": {{"after": "{after}"}}}}}}}}"#
     ))?;
     demo.wait_replaced(&before)?;
     demo.expect_shape(3, 6)?;

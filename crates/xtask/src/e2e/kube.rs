@@ -15,6 +15,7 @@ use crate::workspace::{self, output, root};
 pub const LAB_IMAGE: &str = concat!("localhost/redoubt:", env!("CARGO_PKG_VERSION"));
 /// The same image under another name, to upgrade to.
 pub const NEXT_LAB_IMAGE: &str = "localhost/redoubt:next";
+pub const RELEASED_LAB_IMAGE: &str = "localhost/redoubt:released";
 const PATIENCE: Duration = Duration::from_secs(300);
 
 pub struct Kube {
@@ -57,6 +58,19 @@ pub fn lab(args: &[&str]) -> Result<()> {
     output(kube_lab().args(args)).map(drop)
 }
 
+/// Where the lab keeps a claim's files.
+pub fn volume(claim_uid: &str) -> PathBuf {
+    let state = std::env::var_os("KUBE_LAB_STATE").unwrap_or_else(|| "/var/tmp/kube-lab".into());
+    Path::new(&state).join(format!("volumes/lab-{claim_uid}"))
+}
+
+/// Puts a binary on every node, as images of these names.
+fn load_binary(binary: &Path, names: &[&str]) -> Result<()> {
+    let stripped = scratch().join("redoubt");
+    output(Command::new("strip").arg("-o").arg(&stripped).arg(binary))?;
+    names.iter().try_for_each(|name| lab(&["image", name, &stripped.to_string_lossy()]))
+}
+
 /// Polls until `holds` does. An error counts as not yet, and is shown if time runs out.
 pub fn wait_for(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<Duration> {
     let started = Instant::now();
@@ -72,23 +86,51 @@ pub fn wait_for(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<D
 }
 
 impl Kube {
-    pub fn lab(profile: &str) -> Result<Self> {
+    /// The image is built from the Dockerfile, unless a `binary` is given.
+    pub fn lab(profile: &str, binary: Option<&Path>) -> Result<Self> {
         install_python_tools()?;
         workspace::run(kube_lab().arg("install"))?;
-        image::build(&[LAB_IMAGE, NEXT_LAB_IMAGE], profile)?;
-        let image = LAB_IMAGE.to_owned();
+        let images = [LAB_IMAGE, NEXT_LAB_IMAGE];
+        if binary.is_none() {
+            image::build(&images, profile)?;
+        }
         let kube = Self {
             kubeconfig: None,
-            binary: workspace::build_redoubt(profile)?,
-            image,
+            binary: workspace::binary_to_test(binary, profile)?,
+            image: LAB_IMAGE.to_owned(),
             namespace: "default",
             operator_namespace: "redoubt-system",
             keep: false,
         };
         lab(&["up"])?;
-        lab(&["load", LAB_IMAGE])?;
-        lab(&["load", NEXT_LAB_IMAGE])?;
+        match binary {
+            Some(binary) => load_binary(binary, &images)?,
+            None => images.iter().try_for_each(|image| lab(&["load", image]))?,
+        }
         Ok(kube)
+    }
+
+    pub fn load_released(&self, binary: &Path) -> Result<()> {
+        load_binary(binary, &[RELEASED_LAB_IMAGE])
+    }
+
+    /// The same Kubernetes, in a new namespace.
+    pub fn new_namespace(&self, namespace: &'static str) -> Result<Self> {
+        self.kubectl(&["create", "namespace", namespace])?;
+        let kube = Self {
+            kubeconfig: self.kubeconfig.clone(),
+            image: self.image.clone(),
+            binary: self.binary.clone(),
+            namespace,
+            keep: true,
+            ..*self
+        };
+        wait_for("its service account", || kube.get(&["sa", "default"], "{}").map(|_| true))?;
+        Ok(kube)
+    }
+
+    pub fn delete_namespace(&self) -> Result<()> {
+        self.kubectl(&["delete", "namespace", self.namespace]).map(drop)
     }
 
     pub fn named(kubeconfig: &Path, image: &str) -> Result<Self> {
@@ -174,7 +216,7 @@ impl Kube {
         let operator =
             ["logs", "--selector", "app.kubernetes.io/name=redoubt-operator", "--tail", "60"];
         for printed in [
-            self.kubectl(&["get", "redisclusters,pods", "--output", "wide"]),
+            self.kubectl(&["get", "redisclusters,pods", "--all-namespaces", "--output", "wide"]),
             self.kubectl(&[
                 "logs",
                 "--selector",
@@ -194,7 +236,7 @@ impl Kube {
             return lab(&["down"]);
         }
         let uninstalled = self.helm(&["uninstall", "redoubt"]);
-        self.kubectl(&["delete", "namespace", self.namespace]).and(uninstalled).map(drop)
+        self.delete_namespace().and(uninstalled).map(drop)
     }
 }
 

@@ -6,6 +6,7 @@ mod backups;
 mod changes;
 mod cluster;
 mod conduct;
+mod copies;
 mod durability;
 mod faults;
 mod image;
@@ -15,6 +16,7 @@ mod operator;
 mod plugin;
 mod reach;
 mod sentinel_mode;
+mod snapshot;
 mod writer;
 
 use std::path::PathBuf;
@@ -36,6 +38,12 @@ pub struct Options {
     /// The cargo profile of the image's binary
     #[arg(long, default_value = "dev")]
     profile: String,
+    /// Test this binary in the lab, and build no image from the Dockerfile
+    #[arg(long, conflicts_with = "kubeconfig")]
+    binary: Option<PathBuf>,
+    /// A binary of an earlier release, for the scenario `released`
+    #[arg(long, conflicts_with = "kubeconfig", value_name = "BINARY")]
+    released: Option<PathBuf>,
     /// Use this cluster instead of the lab; this machine must reach its Service addresses
     #[arg(long, requires = "image")]
     kubeconfig: Option<PathBuf>,
@@ -53,6 +61,8 @@ enum Tier {
     Full,
     /// It acts on nodes or on the whole Kubernetes cluster.
     LabOnly,
+    /// It needs `--released`.
+    Released,
 }
 
 /// What every scenario starts from and leaves behind: `demo`, Ready with three shards, under the writer.
@@ -88,12 +98,21 @@ const SCENARIOS: &[(&str, Tier, Scenario)] = &[
     ("expose", Tier::LabOnly, reach::expose),
     ("metrics", Tier::LabOnly, metrics::story),
     ("backup", Tier::LabOnly, backups::story),
+    ("copy", Tier::LabOnly, copies::cluster),
+    ("copy-replicated", Tier::LabOnly, copies::replicated),
+    ("copy-sentinel", Tier::LabOnly, copies::sentinel),
+    ("restore", Tier::LabOnly, copies::restore),
+    ("orphans", Tier::LabOnly, copies::orphans),
+    ("released", Tier::Released, copies::released),
+    ("no-room", Tier::LabOnly, faults::no_room),
+    ("deleted-node", Tier::LabOnly, faults::deleted_node),
     ("grow", Tier::LabOnly, changes::grow),
     ("drain", Tier::LabOnly, changes::drain),
     ("power-off", Tier::LabOnly, faults::power_off),
     ("cut-off", Tier::LabOnly, faults::cut_off),
     ("quiet", Tier::LabOnly, operator::quiet),
     ("standby", Tier::LabOnly, operator::standby),
+    ("lease", Tier::LabOnly, operator::lease),
     ("upgrade", Tier::LabOnly, operator::upgrade),
     ("tls", Tier::LabOnly, access::tls),
     ("durability", Tier::LabOnly, durability::story),
@@ -103,7 +122,13 @@ const SCENARIOS: &[(&str, Tier, Scenario)] = &[
 
 pub fn run(options: &Options) -> Result<()> {
     let in_lab = options.kubeconfig.is_none();
-    let runnable = || SCENARIOS.iter().filter(|(_, tier, _)| in_lab || *tier != Tier::LabOnly);
+    let runnable = || {
+        SCENARIOS.iter().filter(|(_, tier, _)| match tier {
+            Tier::Quick | Tier::Full => true,
+            Tier::LabOnly => in_lab,
+            Tier::Released => options.released.is_some(),
+        })
+    };
     let names: Vec<_> = runnable().map(|(name, ..)| *name).collect();
     for name in &options.only {
         ensure!(
@@ -119,9 +144,10 @@ pub fn run(options: &Options) -> Result<()> {
 
     let mut kube = match (&options.kubeconfig, &options.image) {
         (Some(kubeconfig), Some(image)) => Kube::named(kubeconfig, image)?,
-        _ => Kube::lab(&options.profile)?,
+        _ => Kube::lab(&options.profile, options.binary.as_deref())?,
     };
     kube.keep = options.keep;
+    options.released.iter().try_for_each(|binary| kube.load_released(binary))?;
     let play = || -> Result<usize> {
         let (demo, took) = first_cluster(&kube)?;
         println!("time to Ready: {:.1} s", took.as_secs_f64());
@@ -151,7 +177,7 @@ pub fn run(options: &Options) -> Result<()> {
 
 /// From `kubectl apply` to Ready, in a new lab.
 pub fn time_to_ready(profile: &str) -> Result<Duration> {
-    Ok(first_cluster(&Kube::lab(profile)?)?.1)
+    Ok(first_cluster(&Kube::lab(profile, None)?)?.1)
 }
 
 fn first_cluster(kube: &Kube) -> Result<(Cluster<'_>, Duration)> {

@@ -4,12 +4,12 @@ use std::fs;
 use std::process::Command;
 use std::thread::sleep;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::Stage;
 use super::cluster::Cluster;
 use super::conduct::TWO_PASSES;
-use super::kube::{NEXT_LAB_IMAGE, scratch, wait_for};
+use super::kube::{Kube, NEXT_LAB_IMAGE, scratch, wait_for};
 use super::writer::Promise::Seamless;
 use crate::workspace::{output, root};
 
@@ -49,6 +49,53 @@ pub fn standby(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
     kube.helm_operator("upgrade", "charts/redoubt", &kube.image, "")?;
     settle(1)?;
     writer.check("two operators for one namespace, and the leader deleted", Seamless)
+}
+
+/// Returns once only the new one runs.
+pub fn replace_operator(kube: &Kube, image: &str) -> Result<()> {
+    kube.helm_operator("upgrade", "charts/redoubt", image, "")?;
+    wait_for("the old operators to go", || Ok(operator_pods(kube)?.len() == 1)).map(drop)
+}
+
+fn operator_pods(kube: &Kube) -> Result<Vec<String>> {
+    let names = kube.kubectl_in(kube.operator_namespace, &["get", "pods", "--output=name"])?;
+    Ok(names.lines().map(str::to_owned).collect())
+}
+
+/// The leader's packets to the API server are dropped, so its renewal hangs.
+pub fn lease(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
+    let in_operators = |args: &[&str]| kube.kubectl_in(kube.operator_namespace, args);
+    let field =
+        |of: &str, path: &str| in_operators(&["get", of, &format!("--output=jsonpath={path}")]);
+    let leads = |pod: &&String| {
+        in_operators(&["logs", pod]).is_ok_and(|log| log.contains(r#""message":"leading""#))
+    };
+    kube.helm_operator("upgrade", "charts/redoubt", &kube.image, "replicas=2")?;
+    let pods = operator_pods(kube)?;
+    let (leaders, standbys): (Vec<_>, Vec<_>) = pods.iter().partition(leads);
+    let ([leader], [standby]) = (&leaders[..], &standbys[..]) else {
+        bail!("these operators lead: {leaders:?}, and these stand by: {standbys:?}")
+    };
+    let address = field(leader, "{.status.podIP}")?;
+    let rule = ["INPUT", "-s", &address, "-p", "tcp", "--dport", "6443", "-j", "DROP"];
+    output(kube.client("iptables").arg("-I").args(rule))?;
+    let took = wait_for("the standby to lead", || Ok(leads(standby)))?;
+    let exits = "{.status.containerStatuses[0]..terminated.finishedAt}";
+    let has_ended = wait_for("the old leader to end", || Ok(!field(leader, exits)?.is_empty()));
+    let (ended, taken) =
+        (field(leader, exits)?, field("lease/redoubt-operator", "{.spec.acquireTime}")?);
+    output(kube.client("iptables").arg("-D").args(rule))?;
+    has_ended?;
+    // Both are in RFC 3339, in UTC, and by this machine's clock.
+    let ended = ended.split(' ').min().unwrap_or_default();
+    ensure!(ended < &*taken, "the old leader ended at {ended}, and the new one began at {taken}");
+    println!(
+        "  the old leader ended at {ended}, and the standby led after {:.1} s",
+        took.as_secs_f64()
+    );
+    demo.change(r#"{"config": {"timeout": 905}}"#)?;
+    replace_operator(kube, &kube.image)?;
+    writer.check("the leader cut off from the API server", Seamless)
 }
 
 /// The chart, with a CRD that has another short name.

@@ -1,6 +1,7 @@
 use super::*;
 use crate::member::{Disk, Location, Process};
 use crate::observe::{Answer, Link, Seat};
+use crate::plan::{Memory, Order};
 
 const STRANDED: Process = Process::Stranded { fenced: false };
 
@@ -156,6 +157,26 @@ fn a_disk_that_a_replicated_shard_may_need_is_kept() {
         let discard = Step::Discard { member: id("0-1") };
         assert_eq!(steps.contains(&discard), is_discarded, "{state}, {replicas} replicas");
     }
+}
+
+#[test]
+fn only_a_copy_that_has_yet_to_serve_goes_on_without_witnesses() {
+    let mut world = healthy(1, 2);
+    let (goal, mut seen) = (world.edit("durability", "Replicated").goal(), world.picture());
+    let mut memory = world.memory.clone();
+    let mut overrides = |memory: &mut Memory, state: &str| {
+        let Some(Answer::Live(primary)) = seen.answers.get_mut(&id("0-0")) else { unreachable!() };
+        primary.seat = Some(Seat { state: state.into(), roster: vec![], has_pledges: false });
+        let plan = crate::plan::plan(&goal, memory, &seen);
+        *memory = plan.memory;
+        plan.steps.contains(&Step::Tell { member: id("0-0"), order: Order::Override })
+    };
+    assert!(!overrides(&mut memory, "no-witnesses"));
+    memory = memory.for_copy();
+    assert!(!overrides(&mut memory, "electing"));
+    assert!(overrides(&mut memory, "no-witnesses"));
+    assert!(!overrides(&mut memory, "serving"));
+    assert!(!overrides(&mut memory, "no-witnesses"));
 }
 
 #[test]

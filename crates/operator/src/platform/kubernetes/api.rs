@@ -101,14 +101,11 @@ impl<K: Object> Objects<'_, K> {
             return Ok(None);
         };
         present.iter().try_for_each(|object| self.check_ours(object))?;
-        drop_nulls(&mut wanted);
-        let revision = digest(wanted.to_string())[..16].to_owned();
-        if present
-            .is_some_and(|object| object.annotations().get(REVISION_ANNOTATION) == Some(&revision))
-        {
+        if present.is_some_and(|object| is_made_from(object, &wanted)) {
             return Ok(present.cloned());
         }
-        wanted["metadata"]["annotations"][REVISION_ANNOTATION] = json!(revision);
+        drop_nulls(&mut wanted);
+        wanted["metadata"]["annotations"][REVISION_ANNOTATION] = json!(revision_of(&wanted));
         let name = wanted["metadata"]["name"].as_str().unwrap_or_default();
         if present.is_none() && self.api.get_opt(name).await?.is_some() {
             bail!(self.in_the_way(name));
@@ -131,6 +128,17 @@ impl<K: Object> Objects<'_, K> {
         references.extend(owned.then(|| ours.clone()));
         self.patch(object, json!({"metadata": {"ownerReferences": references}})).await
     }
+}
+
+fn revision_of(wanted: &Value) -> String {
+    let mut wanted = wanted.clone();
+    drop_nulls(&mut wanted);
+    digest(wanted.to_string())[..16].to_owned()
+}
+
+/// [`Objects::converge`] last wrote the object from this value.
+pub fn is_made_from(object: &impl ResourceExt, wanted: &Value) -> bool {
+    object.annotations().get(REVISION_ANNOTATION) == Some(&revision_of(wanted))
 }
 
 /// A merge patch that leaves nothing of `old` which `new` lacks.

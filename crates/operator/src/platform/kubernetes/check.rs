@@ -75,7 +75,7 @@ impl Cluster<'_> {
     /// A dry run, so that no running pod is deleted for one that the API server would refuse.
     pub(super) async fn check_pod(&self, spec: &Spec) -> Result<()> {
         let (id, ip) = (MemberId { shard: 0, index: 0 }, Ipv4Addr::UNSPECIFIED.into());
-        let pod = self.owner.pod(id, spec, &Template::of(spec), ip)?;
+        let pod = self.owner.pod(id, spec, &Template::of(spec), ip, None)?;
         match self
             .objects::<Pod>()
             .api

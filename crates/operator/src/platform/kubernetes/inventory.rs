@@ -31,6 +31,10 @@ pub struct Inventory {
     /// Those of the proxy and of `spec.expose`, by name.
     pub other_services: BTreeMap<String, Service>,
     pub tasks: BTreeMap<String, Pod>,
+    /// Those that a backup tool has made. They are in no other field.
+    pub copied_pods: Vec<Pod>,
+    /// The members whose names they hold.
+    pub copied_members: BTreeSet<MemberId>,
     /// The members whose volumes were on a node that has been deleted.
     pub lost_volumes: BTreeSet<MemberId>,
     /// Members go by host names.
@@ -52,7 +56,7 @@ fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
     pod.status.as_ref()?.conditions.as_ref()?.iter().find(|condition| condition.type_ == kind)
 }
 
-fn holds(pod: &Pod, kind: &str) -> bool {
+pub fn holds(pod: &Pod, kind: &str) -> bool {
     condition(pod, kind).is_some_and(|condition| condition.status == "True")
 }
 
@@ -65,8 +69,13 @@ pub fn unschedulable(pod: &Pod) -> Option<&str> {
 
 impl Inventory {
     pub fn members(&self, nodes: &Nodes) -> BTreeMap<MemberId, Member> {
-        let ids: BTreeSet<_> =
-            self.pods.keys().chain(self.claims.keys()).chain(self.services.keys()).collect();
+        let ids: BTreeSet<_> = self
+            .pods
+            .keys()
+            .chain(self.claims.keys())
+            .chain(self.services.keys())
+            .chain(&self.copied_members)
+            .collect();
         ids.into_iter().map(|id| (*id, self.member(*id, nodes))).collect()
     }
 
@@ -77,6 +86,9 @@ impl Inventory {
             .filter(|_| self.uses_tls)
             .map(|it| host_name(&it.name_any(), &it.namespace().unwrap_or_default()));
         let member = Member { address, host, disk: self.disk(id), ..Member::default() };
+        if self.copied_members.contains(&id) {
+            return Member { process: Process::Stopping, ..member };
+        }
         let Some(pod) = self.pods.get(&id).filter(|pod| !is_spent(pod, member.disk)) else {
             return member;
         };

@@ -1,5 +1,6 @@
 //! Kubernetes as a platform: a member is a pod, a claim and a Service of the same name.
 
+mod admission;
 mod api;
 mod backup_note;
 mod check;
@@ -18,6 +19,7 @@ mod volumes;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
+pub use admission::await_admission;
 use anyhow::{Context as _, Result};
 use api::{Object, Objects};
 use controller::Context;
@@ -134,7 +136,11 @@ impl Platform for Cluster<'_> {
             (self.objects::<Pod>(), self.objects(), self.objects::<Service>());
         let (pods, claims, services) =
             tokio::try_join!(pods.list(), claims.list(), services.list())?;
+        let (copied_pods, pods): (Vec<_>, Vec<_>) =
+            pods.into_iter().partition(|pod| self.is_copied_pod(pod, &services));
         self.inventory = Inventory {
+            copied_members: self.by_member(copied_pods.clone()).into_keys().collect(),
+            copied_pods,
             entry_services: services
                 .iter()
                 .filter(|service| self.owner.is_entry_service(&service.name_any()))
@@ -156,6 +162,18 @@ impl Platform for Cluster<'_> {
         };
         self.inventory.lost_volumes = self.lost_volumes().await;
         Ok(self.inventory.members(&self.context.nodes))
+    }
+
+    fn home(&self) -> String {
+        self.owner.reference.uid.clone()
+    }
+
+    fn is_copy(&self, record: &Record) -> bool {
+        self.is_copied_record(record)
+    }
+
+    async fn end_copied_processes(&self) -> Result<Option<String>> {
+        self.delete_copied_workloads().await
     }
 
     async fn check(&self, spec: &Spec) -> Result<()> {
@@ -198,6 +216,12 @@ impl Platform for Cluster<'_> {
         Ok(secret_data(secret))
     }
 
+    async fn delete_generated_secret(&self, purpose: &str) -> Result<()> {
+        let secrets = self.objects::<Secret>();
+        let secret = secrets.api.get_opt(&format!("{}-{purpose}", self.owner.name)).await?;
+        secrets.converge(secret.as_ref(), None).await.map(drop)
+    }
+
     fn host_names(&self) -> Vec<String> {
         self.owner.host_names()
     }
@@ -223,7 +247,7 @@ impl Platform for Cluster<'_> {
         has_password: bool,
     ) -> Result<Option<String>> {
         // One that fails does not hold up the others.
-        let (services, claims, budgets, orphans, pods, exposure, policy, proxies) = tokio::join!(
+        let (services, claims, budgets, orphans, pods, exposure, policy, copies, proxies) = tokio::join!(
             self.maintain_services(spec),
             self.maintain_claims(spec),
             self.maintain_budgets(spec),
@@ -231,23 +255,24 @@ impl Platform for Cluster<'_> {
             self.clear_stopped_pods(),
             self.maintain_other_services(spec, has_password),
             self.maintain_network_policy(spec),
+            self.maintain_admissions(),
             self.maintain_proxies(spec, record),
         );
-        services
-            .and(claims)
-            .and(budgets)
-            .and(orphans)
-            .and(pods)
-            .and(exposure)
-            .and(policy)
-            .and(proxies)
+        services.and(claims).and(budgets).and(orphans).and(pods).and(exposure).and(policy)?;
+        Ok(copies?.or(proxies?))
     }
 
     fn outside(&self, spec: &Spec) -> Outside {
         spec.expose.as_ref().map(|expose| self.outside_addresses(spec, expose)).unwrap_or_default()
     }
 
-    async fn create(&self, id: MemberId, spec: &Spec, template: &Template) -> Result<()> {
+    async fn create(
+        &self,
+        id: MemberId,
+        spec: &Spec,
+        template: &Template,
+        credentials: &Credentials,
+    ) -> Result<()> {
         if self.inventory.pods.contains_key(&id) {
             // A spent pod still has the name. The next pass finds it gone.
             return self.delete_pod(id, None).await;
@@ -256,7 +281,7 @@ impl Platform for Cluster<'_> {
         if spec.storage.enabled && !id.is_sentinel() && !self.inventory.claims.contains_key(&id) {
             self.objects().create(&self.owner.claim(id, spec)).await?;
         }
-        self.objects().create(&self.owner.pod(id, spec, template, ip)?).await.map(drop)
+        self.create_pod(&self.owner.pod(id, spec, template, ip, credentials.environment())?).await
     }
 
     async fn stop(&self, id: MemberId) -> Result<()> {

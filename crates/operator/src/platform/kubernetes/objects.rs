@@ -11,6 +11,7 @@ use kube::api::{ApiResource, DynamicObject, ObjectMeta};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::admission;
 use crate::config::{self, Config};
 use crate::credentials::{Holder, SecretData};
 use crate::member::{MemberId, Role, SENTINEL_QUORUM, SENTINELS, shard_name};
@@ -310,11 +311,19 @@ impl Owner {
         )
     }
 
-    pub fn pod(&self, id: MemberId, spec: &Spec, template: &Template, ip: IpAddr) -> Result<Pod> {
+    pub fn pod(
+        &self,
+        id: MemberId,
+        spec: &Spec,
+        template: &Template,
+        ip: IpAddr,
+        variable: Option<(&str, String)>,
+    ) -> Result<Pod> {
         let mut metadata = self.member_metadata(id, true);
         metadata["annotations"] = json!(self.config_annotations(id, &template.config_at(ip)));
         metadata["annotations"][REVISION_ANNOTATION] = json!(template.revision());
-        let mut pod: PodTemplateSpec = typed(json!({"spec": self.pod_spec(id, spec, template)}));
+        let mut pod: PodTemplateSpec =
+            typed(json!({"spec": self.pod_spec(id, spec, template, variable)}));
         if let Some(overlay) = &template.pod_template {
             pod.merge_from(resource::pod_template(overlay)?);
         }
@@ -323,7 +332,15 @@ impl Owner {
         Ok(Pod { metadata: pod.metadata.unwrap_or_default(), spec: pod.spec, status: None })
     }
 
-    fn pod_spec(&self, id: MemberId, spec: &Spec, template: &Template) -> Value {
+    fn pod_spec(
+        &self,
+        id: MemberId,
+        spec: &Spec,
+        template: &Template,
+        variable: Option<(&str, String)>,
+    ) -> Value {
+        let mut variables = admission::variables(CONFIG_DIR);
+        variables.extend(variable.map(|(name, value)| json!({"name": name, "value": value})));
         let data = if spec.storage.enabled && !id.is_sentinel() {
             json!({"name": "data", "persistentVolumeClaim": {"claimName": id.name(&self.name)}})
         } else {
@@ -352,6 +369,7 @@ impl Owner {
                 "name": SERVER_CONTAINER,
                 "image": template.image,
                 "args": [id.program(), format!("{CONFIG_DIR}/redoubt.conf")],
+                "env": variables,
                 "ports": Vec::from_iter(ports.map(|(name, port)| json!({"name": name, "containerPort": port}))),
                 "resources": template.resources,
                 // The server listens while it loads, so a long load is never taken for a hang.
@@ -367,7 +385,7 @@ impl Owner {
                 {"downwardAPI": {"items": [{
                     "path": "redoubt.conf",
                     "fieldRef": {"fieldPath": format!("metadata.annotations['{CONFIG_FILE_ANNOTATION}']")},
-                }]}},
+                }, admission::file()]}},
                 {"secret": {"name": self.state_secret_name()}},
             ]}}],
         })
@@ -390,7 +408,13 @@ mod tests {
         let spec = Spec::parse(spec).unwrap();
         json!(
             owner()
-                .pod("1-0".parse().unwrap(), &spec, &Template::of(&spec), [10, 0, 0, 1].into())
+                .pod(
+                    "1-0".parse().unwrap(),
+                    &spec,
+                    &Template::of(&spec),
+                    [10, 0, 0, 1].into(),
+                    None
+                )
                 .unwrap()
         )
     }
@@ -410,7 +434,7 @@ mod tests {
         assert_eq!(pod["spec"]["nodeSelector"]["disk"], "ssd");
         let containers = &pod["spec"]["containers"];
         assert_eq!(
-            (&containers[0]["env"][0]["name"], &containers[0]["args"][0]),
+            (&containers[0]["env"][2]["name"], &containers[0]["args"][0]),
             (&json!("TZ"), &json!("server"))
         );
         assert_eq!(containers[0]["image"], "");

@@ -13,8 +13,8 @@ use super::objects::{
     CLUSTER_LABEL, COMPONENT_LABEL, CONFIG_DIR, MEMBER_LABEL, METRICS_PORT, NODE_LABEL,
     OUTSIDE_PORT, Owner, PORT, ROLE_LABEL, SENTINEL_PORT, helper_pod_spec, host_name,
 };
-use super::{Cluster, inventory};
-use crate::credentials::{PROXY_PASSWORD_FILE, PROXY_USER, TLS_FILES, Tls};
+use super::{Cluster, api, inventory};
+use crate::credentials::{Credentials, PROXY_PASSWORD_FILE, PROXY_USER, TLS_FILES, Tls};
 use crate::member::{MemberId, Role};
 use crate::platform::{Outside, proxy_arguments};
 use crate::record::Record;
@@ -39,7 +39,7 @@ impl Owner {
         metadata
     }
 
-    fn proxy_name(&self) -> String {
+    pub fn proxy_name(&self) -> String {
         format!("{}-{PROXY}", self.name)
     }
 
@@ -63,9 +63,29 @@ impl Owner {
         })
     }
 
-    fn proxy_deployment(&self, spec: &Spec, proxy: &Proxy, tls: Option<&Tls>) -> Value {
+    /// It names its cluster by its own namespace, so a copy in another never leads clients to the original.
+    fn proxy_deployment(&self, spec: &Spec, proxy: &Proxy, credentials: &Credentials) -> Value {
+        let tls = credentials.tls.as_ref();
+        let mut deployment = self.proxy_deployment_in("$(POD_NAMESPACE)", spec, proxy, tls);
+        let pod = &mut deployment["spec"]["template"];
+        pod["spec"]["containers"][0]["env"] = json!([{
+            "name": "POD_NAMESPACE",
+            "valueFrom": {"fieldRef": {"fieldPath": "metadata.namespace"}},
+        }]);
+        // A proxy reads its password once, so those that came with a copy must be replaced.
+        pod["metadata"]["annotations"]["redoubt.dev/cluster-id"] = json!(credentials.cluster_id());
+        deployment
+    }
+
+    fn proxy_deployment_in(
+        &self,
+        namespace: &str,
+        spec: &Spec,
+        proxy: &Proxy,
+        tls: Option<&Tls>,
+    ) -> Value {
         let (listen, cluster) =
-            (format!(":{PORT}"), format!("{}:{PORT}", host_name(&self.name, &self.namespace)));
+            (format!(":{PORT}"), format!("{}:{PORT}", host_name(&self.name, namespace)));
         let mut args =
             proxy_arguments(&listen, &format!("{PROXY_USER}@{cluster}"), CONFIG_DIR, tls.is_some());
         args.extend(["--metrics".into(), format!(":{METRICS_PORT}")]);
@@ -227,9 +247,16 @@ impl Cluster<'_> {
             return Ok(None);
         }
         let tls = record.credentials.tls.as_ref();
-        let wanted = spec.proxy.as_ref().map(|proxy| self.owner.proxy_deployment(spec, proxy, tls));
-        let present =
-            deployments.converge(deployments.api.get_opt(&name).await?.as_ref(), wanted).await?;
+        let present = deployments.api.get_opt(&name).await?;
+        let wanted = spec.proxy.as_ref().map(|proxy| {
+            // Release 0.1.0 spelled out the namespace. That alone is no reason to drop the proxies' clients.
+            let released = self.owner.proxy_deployment_in(&self.owner.namespace, spec, proxy, tls);
+            match &present {
+                Some(present) if api::is_made_from(present, &released) => released,
+                _ => self.owner.proxy_deployment(spec, proxy, &record.credentials),
+            }
+        });
+        let present = deployments.converge(present.as_ref(), wanted).await?;
         let Some((deployment, proxy)) = present.zip(spec.proxy.as_ref()) else { return Ok(None) };
         let (status, count) = (deployment.status.unwrap_or_default(), Some(proxy.replicas.into()));
         let is_ready = status.observed_generation == deployment.metadata.generation

@@ -137,7 +137,15 @@ impl Local {
             .into_iter()
             .map(Into::into);
         let (program, log) = (self.program.clone(), self.folder.proxy().join("proxy.log"));
-        Ok((Supervised::start(Launch { program, arguments: arguments.collect(), log })?, port))
+        Ok((
+            Supervised::start(Launch {
+                program,
+                arguments: arguments.collect(),
+                environment: None,
+                log,
+            })?,
+            port,
+        ))
     }
 }
 
@@ -187,6 +195,25 @@ impl Platform for Local {
         Ok(members.collect())
     }
 
+    fn home(&self) -> String {
+        self.folder.root().to_string_lossy().into_owned()
+    }
+
+    fn is_copy(&self, record: &Record) -> bool {
+        let is_from_elsewhere = |id: MemberId| {
+            let own = config::line("dir", [&*self.folder.data(id).to_string_lossy()]);
+            fs::read_to_string(self.folder.config(id)).is_ok_and(|text| !text.contains(&own))
+        };
+        match &record.home {
+            Some(home) => *home != self.home(),
+            None => self.ports().is_ok_and(|ports| ports.into_keys().any(is_from_elsewhere)),
+        }
+    }
+
+    async fn end_copied_processes(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
+
     async fn check(&self, spec: &Spec) -> Result<()> {
         let last = spec.shards * (spec.replicas_per_shard + 1) - 1;
         self.port(last).map_err(|error| Invalid::new("spec.shards", error.to_string()))?;
@@ -208,6 +235,10 @@ impl Platform for Local {
         make: impl FnOnce() -> Result<SecretData>,
     ) -> Result<SecretData> {
         self.folder.generated_secret(purpose, make)
+    }
+
+    async fn delete_generated_secret(&self, purpose: &str) -> Result<()> {
+        self.folder.delete(&self.folder.root().join(purpose))
     }
 
     fn host_names(&self) -> Vec<String> {
@@ -249,7 +280,13 @@ impl Platform for Local {
         Outside::default()
     }
 
-    async fn create(&self, id: MemberId, _: &Spec, template: &Template) -> Result<()> {
+    async fn create(
+        &self,
+        id: MemberId,
+        _: &Spec,
+        template: &Template,
+        credentials: &Credentials,
+    ) -> Result<()> {
         let port = self.port(self.folder.claim_port_offset(&self.folder.member(id))?)?;
         // Otherwise whatever listens there could be taken for this member.
         for (kind, port) in [("port", port), ("cluster bus port", port + BUS_PORT_DISTANCE)] {
@@ -268,6 +305,7 @@ impl Platform for Local {
         let launch = Launch {
             program: self.program.clone(),
             arguments: vec![id.program().into(), self.folder.config(id).into()],
+            environment: credentials.environment(),
             log: self.folder.log(id),
         };
         let server = Server {

@@ -22,6 +22,7 @@ const LOG_TAIL_BYTES: u64 = 1024;
 pub struct Launch {
     pub program: PathBuf,
     pub arguments: Vec<OsString>,
+    pub environment: Option<(&'static str, String)>,
     pub log: PathBuf,
 }
 
@@ -32,6 +33,7 @@ impl Launch {
         // In a group of its own, so that Ctrl-C reaches only its supervisor.
         command
             .args(&self.arguments)
+            .envs(self.environment.clone())
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
             .stderr(log)

@@ -154,7 +154,8 @@ impl Tasks for Local {
             folder::write(&dir.join(SECRET_FOLDER).join(key), value)?;
         }
         let (program, arguments) = (self.program.clone(), vec!["task".into(), dir.clone().into()]);
-        let mut command = Launch { program, arguments, log: dir.join(LOG_FILE) }.command()?;
+        let mut command =
+            Launch { program, arguments, environment: None, log: dir.join(LOG_FILE) }.command()?;
         let child = command.current_dir(&self.manifest_folder).spawn()?;
         self.tasks.borrow_mut().insert(
             name.into(),
