@@ -8,6 +8,7 @@ use super::certificate::Certificate;
 use super::{Account, Credentials, DEFAULT_USER, EVERYTHING, SecretData, Tls, random_secret};
 use crate::act::{self, accounts, configure};
 use crate::client::Client;
+use crate::config::ANNOUNCED_IP;
 use crate::member::{Member, MemberId, Process};
 use crate::observe::Picture;
 use crate::platform::Platform;
@@ -42,15 +43,18 @@ pub async fn recover(
     credentials: &mut Credentials,
 ) -> Result<()> {
     let running = members.values().filter(|member| member.process == Process::Running);
-    let endpoints: Vec<_> = running.filter_map(|member| member.endpoint).collect();
+    let endpoints: Vec<_> = running.filter_map(|member| Some((member, member.endpoint?))).collect();
     if endpoints.is_empty() {
         return Ok(());
     }
     if let Some(error) = renew(platform, spec, &Picture::default(), credentials).await.pop() {
         return Err(error);
     }
-    for endpoint in endpoints {
+    for (member, endpoint) in endpoints {
+        // A copy of the cluster takes the same password, and may have a pod at an address that was once this one's.
         if let Ok(mut client) = Client::connect(endpoint, credentials).await
+            && let Ok(announced) = configure::get(&mut client, ANNOUNCED_IP).await
+            && announced.as_ref() == member.config.get(ANNOUNCED_IP)
             && let Ok(Some(secret)) = configure::get(&mut client, "cluster-secret").await
         {
             credentials.cluster_secret = secret;
