@@ -58,7 +58,10 @@ impl Server {
         if (0..REVIEW_INTERVAL_MS).contains(&(now - self.crowd.reviewed_at)) {
             return;
         }
-        self.crowd.reviewed_at = now;
+        if now - std::mem::replace(&mut self.crowd.reviewed_at, now) > PACE.1 {
+            // An earlier crowd says nothing of their pace in this one.
+            self.crowd.judged.clear();
+        }
         let is_full =
             self.cx.headroom.brim_bytes().is_some_and(|brim| allocator::used_bytes() > brim);
         let (mut excused_bytes, mut slow, mut judged) = (0, Vec::new(), BTreeMap::new());

@@ -81,7 +81,7 @@ pub struct Peer {
 /// A replica's link to its primary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
-    /// The server is a primary, or has not synced since it started.
+    /// The server is a primary, has not synced since it started, or has stopped at a command.
     NeverUp,
     Up,
     Broken,
@@ -160,6 +160,8 @@ pub struct Server {
     pub standing: Option<Standing>,
     pub seat: Option<Seat>,
     pub link: Link,
+    /// Why it has stopped following its primary, or cannot use its snapshot.
+    pub impasse: Option<String>,
     pub offset: u64,
     pub keys: u64,
     pub data_bytes: u64,
@@ -219,9 +221,13 @@ impl Server {
         });
         let evicts_anything =
             info.get("maxmemory_policy").is_some_and(|policy| policy.starts_with("allkeys"));
+        let stop = info.get("replication_stopped");
+        let unusable =
+            info.get("master_sync_unusable_snapshots").and(info.get("master_sync_error"));
         Self {
             id,
             view,
+            impasse: stop.or(unusable).map(|why| why.to_string()),
             meeting: Vec::new(),
             standing: None,
             seat: Seat::parse(info),
@@ -229,6 +235,7 @@ impl Server {
             recovering: info.get("cluster_health") == Some(&"recovering"),
             // The time since the link broke is -1 if it was never up.
             link: match (info.get("master_link_status"), number("master_link_down_since_seconds")) {
+                _ if stop.is_some() => Link::NeverUp,
                 (Some(&"up"), _) => Link::Up,
                 (_, Some(_)) => Link::Broken,
                 (_, None) => Link::NeverUp,
@@ -318,5 +325,19 @@ mod tests {
         for nodes in ["", "nonsense", "<a> :0@0 myself,master - 0 0 0 connected 0-16384"] {
             assert!(parse("", nodes).is_err(), "{nodes}");
         }
+    }
+
+    #[test]
+    fn a_replica_that_has_stopped_at_a_command_is_no_heir() {
+        let read = |more: &str| {
+            let info =
+                format!("master_link_status:down\r\nmaster_link_down_since_seconds:3\r\n{more}");
+            let server = Server::from_info(NodeId::NO_MEMBER, BTreeMap::new(), &fields(&info));
+            (server.link, server.impasse)
+        };
+        assert_eq!(read("replication_stopped:set: ERR"), (Link::NeverUp, Some("set: ERR".into())));
+        assert_eq!(read("master_sync_error:refused"), (Link::Broken, None));
+        let unusable = "master_sync_error:too new\r\nmaster_sync_unusable_snapshots:2";
+        assert_eq!(read(unusable), (Link::Broken, Some("too new".into())));
     }
 }

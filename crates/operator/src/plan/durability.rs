@@ -73,6 +73,13 @@ impl Planner<'_> {
                      run DURABILITY OVERRIDE there to go on from the best copy"
                 ),
             ),
+            "contested" => self.find(
+                Reason::NoMajority,
+                format!(
+                    "{name} refuses clients, because another member has writes that it lacks; promote that \
+                     member, or run DURABILITY OVERRIDE on {name} to give those writes up"
+                ),
+            ),
             "electing" | "no-majority" if is_overdue => self.find(
                 Reason::NoMajority,
                 format!(

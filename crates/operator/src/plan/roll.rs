@@ -65,8 +65,12 @@ impl Planner<'_> {
         // A drain cannot evict the only copy of a shard, so the operator moves it.
         let in_the_way =
             self.goal.replicas == 0 && member.disk == Disk::None && is_cordoned(member);
+        // A server that does not start cannot be given a directive live, and that may be the one it needs.
+        let misses_config =
+            matches!(member.process, Process::Failing(_)) && !self.has_goal_config(member);
         !matches!(member.process, Process::Absent | Process::Stopping)
             && (member.disk == Disk::Deleting
+                || misses_config
                 || in_the_way
                 || self.needs_restart(member, &self.goal.template, &self.revision))
     }

@@ -22,6 +22,7 @@ pub enum Reason {
     StepFailed,
     BootstrapFailed,
     MemberFailing,
+    CannotReplicate,
     StrayData,
     DataWouldNotFit,
     MoveFailed,
@@ -48,6 +49,7 @@ impl Reason {
                 | DataLost
                 | NoSafeReplica
                 | NoMajority
+                | CannotReplicate
                 | StrayData
                 | DataWouldNotFit
                 | Paused
@@ -147,6 +149,9 @@ impl Planner<'_> {
 
     fn shortcoming(&self, id: MemberId) -> Option<(Reason, String)> {
         let topology = self.topology;
+        if let Some(why) = topology.live.get(&id).and_then(|server| server.impasse.as_ref()) {
+            return Some((Reason::CannotReplicate, format!("cannot follow its primary: {why}")));
+        }
         let state = match topology.seen.answers.get(&id) {
             Some(Answer::Live(_)) if !topology.is_current(id) => "is not in sync yet",
             Some(Answer::Live(_)) if !topology.member(id).routed => "does not take clients yet",

@@ -7,10 +7,12 @@ mod changes;
 mod cluster;
 mod conduct;
 mod copies;
+mod damage;
 mod durability;
 mod faults;
 mod image;
 mod kube;
+mod memory;
 mod metrics;
 mod operator;
 mod plugin;
@@ -106,6 +108,9 @@ const SCENARIOS: &[(&str, Tier, Scenario)] = &[
     ("released", Tier::Released, copies::released),
     ("no-room", Tier::LabOnly, faults::no_room),
     ("deleted-node", Tier::LabOnly, faults::deleted_node),
+    ("damaged-aof", Tier::LabOnly, damage::story),
+    ("too-large", Tier::LabOnly, memory::too_large),
+    ("full-cache", Tier::LabOnly, memory::full_cache),
     ("grow", Tier::LabOnly, changes::grow),
     ("drain", Tier::LabOnly, changes::drain),
     ("power-off", Tier::LabOnly, faults::power_off),

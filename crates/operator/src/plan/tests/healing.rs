@@ -239,3 +239,22 @@ fn a_cluster_whose_only_member_is_silent_says_what_a_person_can_do() {
     assert_eq!(world.run(900), []);
     assert_eq!(reasons(&mut world)[0], Reason::NoSafeReplica);
 }
+
+#[test]
+fn a_member_that_does_not_start_gets_a_directive_that_others_take_live() {
+    let mut world = healthy(1, 0);
+    fail(&mut world, &["0-0"], crashing());
+    world.edit("config", serde_json::json!({"aof-cut-damage-at": "log:7"}));
+    assert_eq!(world.steps(), [Step::Stop { member: id("0-0") }]);
+}
+
+#[test]
+fn a_replica_that_cannot_follow_is_reported_with_its_reason() {
+    let world = healthy(3, 1);
+    let mut seen = world.picture();
+    let Some(Answer::Live(server)) = seen.answers.get_mut(&id("1-1")) else { panic!() };
+    (server.link, server.impasse) = (Link::NeverUp, Some("unknown command".into()));
+    let finding = crate::plan::plan(&world.goal(), &world.memory, &seen).verdict.findings.remove(0);
+    assert_eq!(finding.reason, Reason::CannotReplicate);
+    assert_eq!(finding.message, "demo-1-1 cannot follow its primary: unknown command");
+}

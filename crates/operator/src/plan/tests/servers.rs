@@ -50,6 +50,7 @@ impl Node {
             meeting: Vec::new(),
             cluster_ok: true,
             link: self.link,
+            impasse: None,
             offset: self.offset,
             keys: self.keys.len() as u64,
             data_bytes: (self.keys.len() as u64) << 20,

@@ -12,9 +12,10 @@ use kube::ResourceExt;
 
 use super::nodes::Nodes;
 use super::objects::{
-    CONFIG_ANNOTATION, MEMBER_LABEL, REVISION_ANNOTATION, ROLE_LABEL, SERVING_GATE, host_name,
-    port_of,
+    CLUSTER_LABEL, CONFIG_ANNOTATION, MEMBER_LABEL, REVISION_ANNOTATION, ROLE_LABEL, SERVING_GATE,
+    host_name, port_of,
 };
+use super::repair;
 use crate::config::Config;
 use crate::member::{Disk, Mark, Member, MemberId, Process, Role};
 use crate::resource::SERVER_CONTAINER;
@@ -200,8 +201,13 @@ fn process(pod: &Pod, age: Duration) -> Process {
         .filter(|init| !init.ready)
         .find_map(failure);
     let no_room = unschedulable(pod).filter(|_| age >= SCHEDULING_ALLOWANCE).map(str::to_owned);
+    let with_repair = |words| {
+        let cluster = pod.labels().get(CLUSTER_LABEL).map_or("", String::as_str);
+        repair::with_command(words, &pod.namespace().unwrap_or_default(), cluster)
+    };
     server
         .and_then(failure)
+        .map(with_repair)
         .or(init_failure)
         .or(no_room)
         .map_or(Process::Starting, Process::Failing)

@@ -12,6 +12,7 @@ mod metrics;
 mod nodes;
 pub(crate) mod objects;
 mod reach;
+mod repair;
 mod status;
 mod tasks;
 mod volumes;
