@@ -94,9 +94,8 @@ impl Context {
             + self.trackers.table_bytes()
             + self.headroom.bounded_bytes
             + self.headroom.thread_bytes.load(Relaxed);
-        self.status.uncounted_bytes
-            + self.effects.byte_len()
-            + buffers.saturating_sub(self.evicted_share_bytes())
+        let counted = if self.config.maxmemory == 0 { buffers } else { self.evicted_share_bytes() };
+        self.status.uncounted_bytes + self.effects.byte_len() + buffers.saturating_sub(counted)
     }
 
     pub fn client_bytes(&self) -> usize {

@@ -106,11 +106,12 @@ string.match = with_short_pattern(string.match)
 string.gsub = with_short_pattern(string.gsub)
 string.gmatch = with_short_pattern(string.gmatch)
 string.gfind = string.gmatch
--- Lua repeats a byte at a time, and would take seconds to find that the result is too large.
+-- Lua repeats a byte at a time, and would take seconds to find that the result is too large. It holds
+-- the pieces and the whole at once.
 local repeated, tonumber = string.rep, tonumber
 function string.rep(text, count)
   local length = type(text) == "string" and #text * (tonumber(count) or 0) or 0
-  if length > 2 ^ 20 and length >= native.memory_limit() then
+  if length > 2 ^ 20 and 2 * length > native.memory_limit() then
     error("not enough memory", 0)
   end
   return repeated(text, text == "" and tonumber(count) and 0 or count)

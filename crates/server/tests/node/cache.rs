@@ -243,4 +243,6 @@ fn a_large_script_gives_its_memory_back_without_a_limit_too() {
     let code = "local s = 'x' for _ = 1, 26 do s = s .. s end return #s";
     assert_eq!(redis::cmd("EVAL").arg(code).arg(0).query(&mut client.0), Ok(1 << 26));
     assert!(client.number("used_memory_lua") < 1 << 20);
+    assert!(client.error("EVAL return#string.rep('x',2^31-1) 0").contains("not enough memory"));
+    assert!(server.resident_bytes("VmHWM") < 1 << 30);
 }
