@@ -130,7 +130,8 @@ pub fn metadata(Stage { demo, writer, .. }: &mut Stage) -> Result<()> {
     let before = demo.pod_uids()?;
     demo.change(r#"{"commonMetadata": {"labels": {"cost": "shop"}, "annotations": {"example.com/owner": "a\nb"}}}"#)?;
     demo.change(r#"{"replicasPerShard": 2}"#)?;
-    ensure!(count(KINDS, "labels.cost")? == count(KINDS, "name")?, "an object lacks the label");
+    let labels = demo.each(KINDS, ".metadata.name}={.metadata.labels.cost")?;
+    ensure!(labels.iter().all(|it| it.ends_with("=shop")), "an object lacks the label: {labels:?}");
     ensure!(
         count(KINDS, r"annotations.example\.com/owner")? == 2 * count(KINDS, "name")?,
         "one lacks the annotation"

@@ -55,6 +55,18 @@ impl Cluster<'_> {
 
     pub(super) async fn maintain_metadata(&self, spec: &Spec) -> Result<()> {
         let (common, inventory) = (&spec.common_metadata, &self.inventory);
+        // A generated Secret that is no longer in use is read nowhere else. Secrets are not watched, so it is fetched
+        // only while there is metadata to add, or a Service shows that there is some to take away.
+        let is_outdated = |it: &Service| metadata::patch(&it.metadata, common, NO_HINTS).is_some();
+        if !common.is_empty() || inventory.entry_services.iter().any(is_outdated) {
+            let secrets = self.objects::<Secret>();
+            for purpose in ["auth", "tls"] {
+                let secret = secrets.api.get_opt(&format!("{}-{purpose}", self.owner.name)).await?;
+                if let Some(secret) = secret.filter(|it| secrets.check_ours(it).is_ok()) {
+                    secrets.keep_metadata(&secret, common, UNOWNED).await?;
+                }
+            }
+        }
         let for_pods = metadata::for_pods(common, spec.pod_template.as_ref());
         for pod in inventory.pods.values() {
             self.objects().keep_metadata(pod, &for_pods, MEMBER).await?;
