@@ -135,6 +135,7 @@ impl Cluster {
         let mut cluster = Self::new(settings, seed, now);
         cluster.read_conf(conf)?;
         cluster.recovery.has_copy = !cluster.recovery.was_unsynced;
+        cluster.recovery.out_of_touch_since = Some(now);
         cluster.apply_settings();
         cluster.begin_rejoin();
         Ok(cluster)

@@ -42,10 +42,24 @@ impl Cluster {
             let limit = validity.saturating_add(self.settings.node_timeout_ms);
             self.recovery.streamed_at.is_some_and(|at| self.now - at <= limit)
         });
-        (primary.has_failed() && fresh).then_some(Cause::PrimaryFailed)
+        // Its primary may have later writes and be starting too, or the verdict may be from before a restart.
+        let has_waited = (self.recovery.out_of_touch_since)
+            .is_none_or(|since| self.now - since >= self.settings.node_timeout_ms);
+        (primary.has_failed() && fresh && has_waited).then_some(Cause::PrimaryFailed)
+    }
+
+    /// The wait counts from when a majority is there, since a whole cluster that starts has its primary back by then.
+    fn restart_wait_without_majority(&mut self) {
+        if self.recovery.out_of_touch_since.is_some() && !self.me.is_primary() {
+            let is_there = |node: &&Node| node.is_voter() && node.contact.answered.is_some();
+            if self.peers.values().filter(is_there).count() < self.quorum() {
+                self.recovery.out_of_touch_since = Some(self.now);
+            }
+        }
     }
 
     pub(crate) fn review_election(&mut self) {
+        self.restart_wait_without_majority();
         let (Some(cause), Some(primary)) = (self.cause_to_stand(), self.me.primary()) else {
             if self.election.take().is_some() {
                 self.announce();

@@ -46,6 +46,7 @@ impl Cluster {
             }
             Upstream::Streaming => {
                 (self.recovery.has_copy, self.recovery.streamed_at) = (true, Some(self.now));
+                self.recovery.out_of_touch_since = None;
             }
         }
         if had_copy != self.recovery.has_copy {

@@ -66,6 +66,7 @@ impl Cluster {
         let copies = self.strays.slots.without(&self.strays.uncopied);
         let copies = Some(copies).filter(|_| shard == self.me.shard).unwrap_or_default();
         self.recovery.change_primary(shard == self.me.shard);
+        self.recovery.out_of_touch_since = Some(self.now);
         self.me.role = Role::Replica(Some(primary));
         self.me.shard = shard;
         self.migrating.clear();

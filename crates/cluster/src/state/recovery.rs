@@ -10,6 +10,8 @@ pub(crate) struct Recovery {
     pub was_unsynced: bool,
     pub upstream: Upstream,
     pub streamed_at: Option<Millis>,
+    /// Set until this replica has streamed from its present primary: since when it could have been elected.
+    pub out_of_touch_since: Option<Millis>,
     pub doubt: Option<Doubt>,
 }
 

@@ -146,6 +146,34 @@ fn the_replica_with_the_most_data_wins() {
 }
 
 #[test]
+fn a_restarted_replica_gives_a_primary_with_later_writes_time_to_start() {
+    for (seed, comes_back) in [(0, true), (1, false)] {
+        play(seed, move || {
+            let mut shards = Shards::new(6, TIMEOUT, "cluster-replica-validity-factor 0\n");
+            form(&mut shards);
+            let machines = shards.machines.clone();
+            for index in [3, 0, 1, 2] {
+                machines[index].terminate();
+                shards.wait("exit", 20_000, || !machines[index].is_running());
+                assert!(index != 3 || shards.write(0));
+                sleep(200);
+            }
+            [4, 5].into_iter().for_each(|index| machines[index].kill());
+            machines[3].start();
+            sleep(2 * TIMEOUT);
+            [1, 2, 4, 5].into_iter().for_each(|index| machines[index].start());
+            sleep(TIMEOUT / 2);
+            if comes_back {
+                machines[0].start();
+                assert_whole(&shards);
+            } else {
+                takes_over(&shards, 3, 2 * TIMEOUT);
+            }
+        });
+    }
+}
+
+#[test]
 fn a_replica_that_never_synced_does_not_stand() {
     with_cluster(4, 6, |shards, machines| {
         lose_data(machines[3]);
