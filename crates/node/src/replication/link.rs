@@ -12,7 +12,6 @@ use crate::io::Spool;
 use crate::traffic::Traffic;
 
 const ACKNOWLEDGE_INTERVAL_MS: i64 = 1000;
-const SPOOLED_PER_TURN_BYTES: u64 = 1 << 20;
 
 pub struct Link {
     pub(super) client: ClientId,
@@ -62,15 +61,14 @@ impl Link {
         let outcome = match &mut self.spool {
             None => connection.input.fill(&mut connection.stream, pool)?,
             Some(spool) => {
-                // The stream is kept empty, so that the primary's buffer does not fill meanwhile.
-                match io::copy(
-                    &mut Read::by_ref(&mut connection.stream).take(SPOOLED_PER_TURN_BYTES),
-                    spool,
-                ) {
+                let (count, _) = connection.input.fill(spool, pool)?;
+                // New input is spooled too, so that the primary's buffer does not fill meanwhile. Less goes in than
+                // comes out, or a replica that is slower than its primary would fill its disk and never catch up.
+                let room_bytes = if spool.len() == 0 { 0 } else { count as u64 / 4 * 3 };
+                match io::copy(&mut Read::by_ref(&mut connection.stream).take(room_bytes), spool) {
                     Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
                     _ => {}
                 }
-                let (count, _) = connection.input.fill(spool, pool)?;
                 self.spool.take_if(|spool| spool.len() == 0);
                 (count, true)
             }

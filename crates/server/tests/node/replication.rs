@@ -1,3 +1,7 @@
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use fastrand::Rng;
 
 use crate::support::{Server, command, eventually};
@@ -219,4 +223,29 @@ fn a_client_that_can_be_redirected_is_sent_to_the_primary() {
     assert_eq!(client.error("GET k"), format!("REDIRECT 127.0.0.1:{}", primary.port.number));
     client.run("READONLY");
     client.run("GET k");
+}
+
+#[test]
+fn a_replica_that_is_slower_than_its_primary_comes_to_the_end_of_a_full_sync() {
+    const MOST_BYTES: usize = 128 << 20;
+    let (source, replica) = (Server::start(""), Server::start(""));
+    source.client().run("SAVE");
+    let snapshot = std::fs::read(source.path("dump.rdb")).unwrap();
+    let primary = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    replica.client().run(&format!("REPLICAOF 127.0.0.1 {}", primary.local_addr().unwrap().port()));
+    let (mut link, _) = primary.accept().unwrap();
+    let (id, len) = ("a".repeat(40), snapshot.len());
+    let opening = format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {id} 0\r\n${len}\r\n");
+    let writes = b"*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n".repeat(50_000);
+    let sent_bytes = Arc::new(AtomicUsize::new(0));
+    let counter = sent_bytes.clone();
+    std::thread::spawn(move || {
+        link.write_all(&[opening.as_bytes(), &snapshot, &writes].concat())?;
+        while counter.fetch_add(writes.len(), Relaxed) < MOST_BYTES {
+            link.write_all(&writes)?;
+        }
+        std::io::Result::Ok(())
+    });
+    eventually("the link was up", || replica.client().info("master_link_status") == "up");
+    assert!(sent_bytes.load(Relaxed) < MOST_BYTES, "it put all of the writes aside first");
 }
