@@ -16,12 +16,15 @@ pub struct Reply {
     pub limit: ReplyLimit,
 }
 
+/// Room for a string's header and line end, and for the headers that may follow it.
+const FRAMING_BYTES: usize = 64;
+
 /// How far bulk strings may make a reply grow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ReplyLimit {
     #[default]
     None,
-    /// New memory that growing may take at once. The old buffer counts too, since it is copied.
+    /// The memory that the buffer may take, together with those that it has outgrown.
     Bytes(usize),
     /// A string was left out, so what has been written since the limit was set must be dropped.
     Passed,
@@ -147,17 +150,24 @@ impl Reply {
     #[inline]
     pub fn bulk(&mut self, text: impl AsRef<[u8]>) {
         let text = text.as_ref();
-        if text.len() < self.bytes.capacity() - self.bytes.len() || self.may_grow(text.len()) {
+        let more_bytes = text.len() + FRAMING_BYTES;
+        let has_room = || more_bytes <= self.bytes.capacity() - self.bytes.len();
+        if self.limit == ReplyLimit::None || has_room() || self.may_grow(more_bytes) {
             write_bulk(&mut self.bytes, text);
         }
     }
 
     #[cold]
     fn may_grow(&mut self, more_bytes: usize) -> bool {
-        if let ReplyLimit::Bytes(limit) = self.limit
-            && 2 * self.bytes.len() + more_bytes > limit
-        {
-            self.limit = ReplyLimit::Passed;
+        if let ReplyLimit::Bytes(limit) = self.limit {
+            // Each buffer was half of the next, and the allocator keeps their pages for a while.
+            let (len, outgrown_bytes) = (self.bytes.len(), 2 * self.bytes.len());
+            match limit.checked_sub(outgrown_bytes + len).filter(|room| *room >= more_bytes) {
+                Some(room) => {
+                    self.bytes.reserve_exact(self.bytes.capacity().clamp(more_bytes, room))
+                }
+                None => self.limit = ReplyLimit::Passed,
+            }
         }
         self.limit != ReplyLimit::Passed
     }
@@ -238,6 +248,7 @@ impl Reply {
         write_header(&mut self.bytes, kind, len);
     }
 
+    #[inline]
     pub fn push(&mut self, len: usize) {
         let kind = if self.is_resp3() { b'>' } else { b'*' };
         write_header(&mut self.bytes, kind, len);
@@ -269,6 +280,23 @@ impl Reply {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_reply_and_the_buffers_that_it_has_outgrown_stay_within_its_limit() {
+        for (size, limit) in
+            [10, 1001, 4096].into_iter().flat_map(|size| (20..200).map(move |it| (size, it * 1000)))
+        {
+            let mut reply = Reply { limit: ReplyLimit::Bytes(limit), ..Reply::default() };
+            let (text, mut outgrown_bytes) = (vec![b'x'; size], 0);
+            while reply.limit != ReplyLimit::Passed {
+                let (len, capacity) = (reply.bytes.len(), reply.bytes.capacity());
+                reply.bulk(&text);
+                outgrown_bytes += if reply.bytes.capacity() == capacity { 0 } else { len };
+            }
+            assert!(outgrown_bytes + reply.bytes.len() <= limit, "{size}, {limit}");
+            assert!(3 * (reply.bytes.len() + size) >= limit, "{size}, {limit}");
+        }
+    }
 
     fn written(protocol: Protocol) -> String {
         let mut reply = Reply::new(protocol);
