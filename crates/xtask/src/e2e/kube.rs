@@ -16,6 +16,8 @@ pub const LAB_IMAGE: &str = concat!("localhost/redoubt:", env!("CARGO_PKG_VERSIO
 /// The same image under another name, to upgrade to.
 pub const NEXT_LAB_IMAGE: &str = "localhost/redoubt:next";
 pub const RELEASED_LAB_IMAGE: &str = "localhost/redoubt:released";
+const SHORTEST_POLL: Duration = Duration::from_millis(300);
+const LONGEST_POLL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(300);
 
 pub struct Kube {
@@ -81,7 +83,8 @@ pub fn wait_for(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<D
             result if started.elapsed() > PATIENCE => {
                 bail!("gave up waiting for {what}: {result:?}")
             }
-            _ => sleep(Duration::from_millis(300)),
+            // Each look starts kubectl, which would take a third of a core through a long wait.
+            _ => sleep((started.elapsed() / 10).clamp(SHORTEST_POLL, LONGEST_POLL)),
         }
     }
 }

@@ -37,6 +37,9 @@ pub struct Options {
     /// Run only the short set that CI runs
     #[arg(long, conflicts_with = "only")]
     quick: bool,
+    /// Leave out the scenarios before this one
+    #[arg(long, value_name = "NAME")]
+    from: Option<String>,
     /// Run only these scenarios
     #[arg(long, value_delimiter = ',', value_name = "NAMES")]
     only: Vec<String>,
@@ -66,7 +69,7 @@ pub struct Options {
     /// Leave everything running afterwards
     #[arg(long)]
     keep: bool,
-    /// Go on after a scenario fails; what it leaves behind may fail later ones
+    /// After a scenario fails, go on with new clusters
     #[arg(long)]
     keep_going: bool,
 }
@@ -88,6 +91,21 @@ struct Stage<'a> {
     kube: &'a Kube,
     demo: Cluster<'a>,
     writer: Writer,
+}
+
+impl Stage<'_> {
+    /// Clears away what a failed scenario has left.
+    fn renew(&mut self) -> Result<()> {
+        let kube = self.kube;
+        kube.kubectl(&["delete", "redisclusters", "--all"])?;
+        kube.kubectl(&["delete", "pods,pvc,secrets", "--selector", "redoubt.dev/cluster"])?;
+        self.demo = Cluster::apply(kube, "demo", "{}")?;
+        self.demo.wait_ready()?;
+        let stalled = std::mem::take(&mut self.writer.stalled);
+        self.writer = Writer::start(kube, &self.demo, writer::Kind::Cluster)?;
+        self.writer.stalled = stalled;
+        Ok(())
+    }
 }
 
 type Scenario = fn(&mut Stage) -> Result<()>;
@@ -162,14 +180,15 @@ pub fn run(options: &Options) -> Result<()> {
         })
     };
     let names: Vec<_> = runnable().map(|(name, ..)| *name).collect();
-    for name in &options.only {
+    for name in options.only.iter().chain(&options.from) {
         ensure!(
             names.contains(&name.as_str()),
             "no scenario '{name}' here: choose from {}",
             names.join(", ")
         );
     }
-    let chosen = runnable().filter(|(name, tier, _)| {
+    let is_early = |name: &str| options.from.as_ref().is_some_and(|first| first != name);
+    let chosen = runnable().skip_while(|(name, ..)| is_early(name)).filter(|(name, tier, _)| {
         (options.only.is_empty() || options.only.iter().any(|only| only == name))
             && (!options.quick || *tier == Tier::Quick)
     });
@@ -199,6 +218,7 @@ pub fn run(options: &Options) -> Result<()> {
                     println!("{error:#}");
                     kube.print_state();
                     failed.push(*name);
+                    stage.renew()?;
                 }
                 Err(error) => return Err(error),
             }
