@@ -106,7 +106,7 @@ impl<'a> Args<'a> {
     #[inline]
     pub fn rest(&mut self) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone + use<'a> {
         let skipped = std::mem::replace(&mut self.next, self.request.len());
-        self.request.iter().skip(skipped)
+        self.request.tail(skipped).iter()
     }
 
     /// A syntax error unless all have been taken.

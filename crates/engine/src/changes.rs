@@ -54,6 +54,13 @@ impl Context {
         self.effects.push(self.db.selected, self.slot, words);
     }
 
+    /// Like [`Context::propagate`], for words that lie in several lists.
+    pub(crate) fn propagate_parts(&mut self, parts: &[&[&[u8]]]) {
+        let mut words = parts.iter().copied().flatten();
+        let len = parts.iter().map(|part| part.len()).sum();
+        self.propagate((0..len).map(|_| words.next().copied().unwrap_or_default()));
+    }
+
     /// Gives an effect of something that the host did outside any command.
     pub fn propagate_alone(&mut self, database: usize, slot: Option<u16>, words: &[&[u8]]) {
         self.effects.push(database, slot, words);

@@ -265,6 +265,23 @@ impl Clients {
         Some(client)
     }
 
+    /// Adds to a client's output, unless it is about to be closed. Returns whether it did.
+    #[inline]
+    pub(crate) fn push_to(&mut self, id: ClientId, write: impl FnOnce(&mut Reply)) -> bool {
+        let place = self.places.get_mut(id.index).and_then(|place| place.as_deref_mut());
+        let Some(client) = place.filter(|client| client.id == id) else { return false };
+        mark_pending(&mut self.pending, client);
+        if client.flags.contains(ClientFlags::CLOSE_NOW) {
+            return false;
+        }
+        let capacity = client.reply.bytes.capacity();
+        write(&mut client.reply);
+        if client.reply.bytes.capacity() != capacity {
+            recount(&mut self.buffer_bytes, client);
+        }
+        true
+    }
+
     /// Changes a client's buffers, and keeps their sum right.
     #[inline]
     pub fn change(&mut self, id: ClientId, change: impl FnOnce(&mut Client)) {

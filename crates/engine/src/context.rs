@@ -412,6 +412,7 @@ impl Context {
     }
 
     /// Sends a client something that it did not ask for, such as a published message.
+    #[inline]
     pub(crate) fn push_to(&mut self, id: ClientId, write: impl FnOnce(&mut Reply)) {
         if self.client.id == id {
             let mut held = Reply {
@@ -420,12 +421,7 @@ impl Context {
             };
             write(&mut held);
             self.client.held_pushes = held.bytes;
-        } else if self
-            .clients
-            .notify(id)
-            .is_some_and(|it| !it.flags.contains(ClientFlags::CLOSE_NOW))
-        {
-            self.clients.change(id, |client| write(&mut client.reply));
+        } else if self.clients.push_to(id, write) {
             self.review_receiver(id);
         }
     }

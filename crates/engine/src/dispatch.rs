@@ -303,7 +303,7 @@ impl Context {
         prepared: &Prepared,
     ) -> Result<Option<u16>> {
         if command.single_key {
-            return Ok(prepared.first_key.map(|(_, key)| key.slot()));
+            return Ok(prepared.slot());
         }
         let (mut slot, mut crosses) = (None, false);
         self.for_each_routed_key(command, request, |key, _| {
@@ -396,7 +396,7 @@ impl Context {
             self.remove_unfilled();
         }
         if std::mem::replace(&mut self.outcome, Outcome::Unchanged) == Outcome::Changed {
-            self.effects.push(self.db.selected, self.slot, request.iter());
+            self.effects.push_encoded(self.db.selected, self.slot, |bytes| request.encode(bytes));
         }
         if std::mem::take(&mut self.reply.limit) == ReplyLimit::Passed {
             self.reply.bytes.truncate(reply_start);

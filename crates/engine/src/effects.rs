@@ -75,9 +75,19 @@ impl Effects {
         slot: Option<u16>,
         words: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
     ) {
+        self.push_encoded(database, slot, |bytes| encode_request(bytes, words));
+    }
+
+    #[inline]
+    pub(crate) fn push_encoded(
+        &mut self,
+        database: usize,
+        slot: Option<u16>,
+        encode: impl FnOnce(&mut Vec<u8>),
+    ) {
         if self.wanted {
             let start = self.bytes.len();
-            encode_request(&mut self.bytes, words);
+            encode(&mut self.bytes);
             let (bytes, database) = (start..self.bytes.len(), Some(database as u32));
             self.stored.push(Stored { bytes, database, slot, audience: self.audience });
         }

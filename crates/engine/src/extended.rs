@@ -4,8 +4,8 @@
 
 use std::ops::{Add, Sub};
 
-use rustc_apfloat::Float;
 use rustc_apfloat::ieee::X87DoubleExtended;
+use rustc_apfloat::{Float, Status};
 
 use crate::{Error, FromArg, Result};
 
@@ -17,6 +17,9 @@ pub(crate) struct Extended(X87DoubleExtended);
 
 impl FromArg for Extended {
     fn from_arg(argument: &[u8]) -> Result<Extended> {
+        if let Some(number) = plain_decimal(argument) {
+            return Ok(number);
+        }
         let text = str::from_utf8(argument)
             .ok()
             .filter(|text| text.len() < MAX_TEXT_BYTES)
@@ -36,6 +39,31 @@ impl FromArg for Extended {
             .map(Extended)
             .ok_or(Error::NOT_FLOAT)
     }
+}
+
+/// Reads a number such as `-12.5` with up to 18 digits, in a fraction of the library's time. Zero is left to that.
+fn plain_decimal(text: &[u8]) -> Option<Extended> {
+    let (sign, text) = text.strip_prefix(b"-").map_or((0, text), |rest| (1, rest));
+    let point = text.iter().position(|byte| *byte == b'.').unwrap_or(text.len());
+    let (whole, fraction) = (&text[..point], text.get(point + 1..).unwrap_or_default());
+    if whole.len() + fraction.len() > 18 {
+        return None;
+    }
+    let digits = whole.iter().chain(fraction).try_fold(0u64, |number, digit| {
+        digit.is_ascii_digit().then(|| number * 10 + u64::from(digit - b'0'))
+    })?;
+    let (top_bit, divisor) = (digits.checked_ilog2()?, 10u128.pow(fraction.len() as u32));
+    // The quotient has at least 67 bits, of which 64 are kept.
+    let dividend = u128::from(digits) << (126 - top_bit);
+    let quotient = dividend / divisor;
+    let spare_bits = quotient.ilog2() - 63;
+    let is_inexact = quotient * divisor != dividend;
+    let dropped = quotient & ((1 << spare_bits) - 1) | u128::from(is_inexact);
+    let kept = quotient >> spare_bits;
+    let rounded = kept + u128::from(dropped + kept % 2 > 1 << (spare_bits - 1));
+    let carry = (rounded >> 64) as u32;
+    let exponent = u128::from(16383 + top_bit + spare_bits + carry - 63);
+    Some(Extended(X87DoubleExtended::from_bits(sign << 79 | exponent << 64 | rounded >> carry)))
 }
 
 impl Add for Extended {
@@ -91,6 +119,10 @@ impl Extended {
     /// With 17 significant digits, as C's `%.17Lg` gives it.
     pub fn short_text(self) -> String {
         const DIGITS: i32 = 17;
+        let whole = self.0.to_i128(64);
+        if whole.status == Status::OK && (1..SCALE).contains(&whole.value.unsigned_abs()) {
+            return (whole.value as i64).to_string();
+        }
         let sign = if self.0.is_negative() && !self.0.is_nan() { "-" } else { "" };
         // The library cuts digits off before it rounds, so it is asked for more.
         let scientific = format!("{:1$.30}", self.0.abs(), 0);
@@ -192,6 +224,22 @@ mod tests {
         ] {
             let parse = |text: &str| Extended::from_arg(text.as_bytes()).unwrap();
             assert_eq!(parse(first).plus(parse(second)).unwrap(), sum);
+        }
+    }
+
+    #[test]
+    fn plain_decimals_are_read_as_the_library_reads_them() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..50_000 {
+            let mut text: String = (0..random.usize(1..=18)).map(|_| random.digit(10)).collect();
+            text.insert(random.usize(..=text.len()), '.');
+            text.insert_str(0, if random.bool() { "-" } else { "" });
+            let read: X87DoubleExtended = text.parse().unwrap();
+            let ours = plain_decimal(text.as_bytes()).map(|it| it.0.to_bits());
+            assert_eq!(ours, (!read.is_zero()).then(|| read.to_bits()), "{text}");
+        }
+        for text in ["", "-", ".", "1.2.3", "1e3", "--1", "1 "] {
+            assert!(plain_decimal(text.as_bytes()).is_none(), "{text}");
         }
     }
 

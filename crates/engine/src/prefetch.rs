@@ -22,6 +22,12 @@ pub struct Prepared {
 }
 
 impl Prepared {
+    /// That of its first key.
+    #[inline]
+    pub fn slot(&self) -> Option<u16> {
+        self.first_key.map(|(_, key)| key.slot())
+    }
+
     #[inline]
     pub fn reaches_inside(&self) -> bool {
         self.command.is_some_and(|command| command.reaches_inside)

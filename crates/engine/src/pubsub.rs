@@ -8,6 +8,9 @@ use redoubt_store::slot_of;
 use crate::state::pubsub::ChannelKind;
 use crate::{Client, ClientId, Context, glob};
 
+/// The most that a bulk string's header and line end take.
+const FRAME_BYTES: usize = 16;
+
 impl Context {
     pub fn channel_count(&self, kind: ChannelKind) -> usize {
         self.subscribers[kind as usize].len()
@@ -20,6 +23,7 @@ impl Context {
         let mut receivers = 0;
         let mut send = |ids: &BTreeSet<ClientId>, words: &[&[u8]]| {
             let mut body = Reply::default();
+            body.bytes.reserve(words.iter().map(|word| word.len() + FRAME_BYTES).sum());
             words.iter().for_each(|word| body.bulk(word));
             for &id in ids {
                 self.push_to(id, |reply| {

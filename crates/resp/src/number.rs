@@ -13,12 +13,29 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     if digits.len() > 19 || !matches!(digits.first(), Some(b'1'..=b'9')) {
         return None;
     }
+    let (eights, ones) = digits.as_chunks();
     let mut magnitude = 0u64;
-    for digit in digits {
+    for eight in eights {
+        magnitude = magnitude * 100_000_000 + eight_digits(*eight)?;
+    }
+    for digit in ones {
         let digit = digit.checked_sub(b'0').filter(|digit| *digit <= 9)?;
         magnitude = magnitude * 10 + u64::from(digit);
     }
     if negative { 0i64.checked_sub_unsigned(magnitude) } else { magnitude.try_into().ok() }
+}
+
+/// Joins neighbours in one word: digits into pairs, pairs into fours, and those into the number.
+#[inline]
+fn eight_digits(text: [u8; 8]) -> Option<u64> {
+    let each = |byte| u64::from_le_bytes([byte; 8]);
+    let digits = u64::from_le_bytes(text) ^ each(b'0');
+    let is_valid = (digits | digits.wrapping_add(each(6))) & each(0xf0) == 0;
+    is_valid.then(|| {
+        let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+        let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+        (fours & 0xffff) * 10_000 + (fours >> 32)
+    })
 }
 
 /// Reads a decimal number or an infinity. NaN, and a number beyond a double's range, are refused.
@@ -98,6 +115,19 @@ mod tests {
             "-9223372036854775809",
         ] {
             assert_eq!(parse_integer(text.as_bytes()), None, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn an_integer_with_any_one_byte_changed_reads_as_the_standard_library_reads_it() {
+        for len in 1..=19 {
+            for (place, byte) in (0..len).flat_map(|place| (0..=255).map(move |it| (place, it))) {
+                let mut text = b"9081726354019283746"[..len].to_vec();
+                text[place] = byte;
+                let read = str::from_utf8(&text).ok().and_then(|text| text.parse::<i64>().ok());
+                let canonical = read.filter(|value| value.to_string().as_bytes() == text);
+                assert_eq!(parse_integer(&text), canonical, "{}", text.escape_ascii());
+            }
         }
     }
 

@@ -51,6 +51,27 @@ impl<'a> Request<'a> {
         self.spans.iter().map(|span| &self.buffer[span.start as usize..span.end as usize])
     }
 
+    /// The words from `index` on.
+    #[inline]
+    pub fn tail(self, index: usize) -> Request<'a> {
+        Request { spans: self.spans.get(index..).unwrap_or_default(), ..self }
+    }
+
+    /// Like [`encode_request`]. Words that were parsed in place have their framing between them, and are copied at once.
+    #[inline]
+    pub fn encode(self, out: &mut Vec<u8>) {
+        match self.spans {
+            [first, second, ..] if first.end < second.start => {
+                write_header(out, b'*', self.len());
+                write_header(out, b'$', (first.end - first.start) as usize);
+                out.extend_from_slice(
+                    &self.buffer[first.start as usize..][..self.spanned_bytes() + 2],
+                );
+            }
+            _ => encode_request(out, self.iter()),
+        }
+    }
+
     /// From the start of its first word to the end of its last.
     #[inline]
     pub fn spanned_bytes(self) -> usize {
@@ -221,6 +242,11 @@ impl Parser {
         }
         let first_span = spans.len();
         for done in 0..count {
+            if let Some(span) = read_short_bulk(input, at, limits) {
+                at = span.end as usize + 2;
+                spans.push(span);
+                continue;
+            }
             match read_bulk(input, at, limits) {
                 Ok(Some(span)) => {
                     at = span.end as usize + 2;
@@ -300,7 +326,27 @@ fn read_any_number(
     }
 }
 
+/// The usual argument, which is sound, whole and shorter than a thousand bytes.
 #[inline(always)]
+fn read_short_bulk(input: &[u8], at: usize, limits: Limits) -> Option<Span> {
+    let value = |digit: u8| usize::from(digit - b'0');
+    let (len, start) = match *input.get(at..)?.first_chunk::<6>()? {
+        [b'$', ones @ b'0'..=b'9', b'\r', b'\n', ..] => (value(ones), at + 4),
+        [b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', _] => {
+            (value(tens) * 10 + value(ones), at + 5)
+        }
+        [b'$', hundreds @ b'1'..=b'9', tens @ b'0'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n'] => {
+            (value(hundreds) * 100 + value(tens) * 10 + value(ones), at + 6)
+        }
+        _ => return None,
+    };
+    let end = u32::try_from(start + len).ok()?;
+    let is_sound =
+        input.get(start + len..start + len + 2)? == b"\r\n" && len <= limits.max_bulk_bytes;
+    is_sound.then_some(Span { start: start as u32, end })
+}
+
+#[inline(never)]
 fn read_bulk(input: &[u8], at: usize, limits: Limits) -> Result<Option<Span>, ProtocolError> {
     match input.get(at) {
         None => return Ok(None),

@@ -8,7 +8,13 @@ fn parse(input: &[u8], piece: usize, limits: Limits) -> Result<Vec<OwnedRequest>
         let mut spans = Vec::new();
         match parser.parse(&input[..arrived], start, limits, &mut spans)? {
             Parsed::Array { end } => {
-                requests.push(Request::new(input, &spans).to_owned());
+                let request = Request::new(input, &spans);
+                let [mut copied, mut owned, mut written] = [const { Vec::new() }; 3];
+                request.encode(&mut copied);
+                request.to_owned().as_request().encode(&mut owned);
+                encode_request(&mut written, request.iter());
+                assert_eq!([&copied, &owned], [&written; 2]);
+                requests.push(request.to_owned());
                 start = end;
             }
             Parsed::Inline { end, request } => {

@@ -15,6 +15,7 @@ pub use keyspace::{
     Batch, CURSOR_SLOT_SHIFT, Database, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Previous,
     Record, SnapshotId, SnapshotMemory, SnapshotScope, SnapshotStep,
 };
+pub use prefetch::prefetch;
 pub use redoubt_resp::UnixMillis;
 pub use slot::{SLOT_COUNT, slot_of};
 pub use value::{Value, ValueRef};

@@ -3,7 +3,7 @@
 const LINE_BYTES: usize = 64;
 
 #[inline(always)]
-pub(crate) fn prefetch<T>(address: *const T) {
+pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is a hint that cannot fault, and SSE is part of x86-64.
     unsafe {

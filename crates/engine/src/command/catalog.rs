@@ -18,6 +18,7 @@ pub struct Registered {
     pub full_name: String,
     /// What requests call it, in lower case. `rename-command` changes that.
     called: Box<[u8]>,
+    digest: u64,
     pub group: &'static str,
     pub categories: Category,
     pub subcommands: Vec<Registered>,
@@ -68,6 +69,7 @@ impl Registered {
             full_name: parent
                 .map_or(declared.name.into(), |parent| format!("{parent}|{}", declared.name)),
             called: declared.name.as_bytes().into(),
+            digest: digest_of(declared.name.as_bytes()),
             group,
             categories,
             subcommands: Vec::new(),
@@ -76,8 +78,10 @@ impl Registered {
             name_words: 1 + usize::from(parent.is_some()),
             first_key,
             single_key,
-            reaches_inside: category
-                .intersects(Category::LIST | Category::HASH | Category::SET | Category::SORTEDSET),
+            reaches_inside: declared.member_at.is_some()
+                || category.intersects(
+                    Category::LIST | Category::HASH | Category::SET | Category::SORTEDSET,
+                ),
         }
     }
 
@@ -151,6 +155,7 @@ impl Catalog {
         }
         for command in self.commands.iter_mut().filter(|command| command.id == id) {
             command.called = new.to_ascii_lowercase().into();
+            command.digest = digest_of(new);
         }
         self.buckets = index_by_name(&self.commands);
         Ok(())
@@ -158,12 +163,13 @@ impl Catalog {
 
     #[inline]
     pub fn get(&self, name: &[u8]) -> Option<&Registered> {
-        let mut bucket = bucket_of(name);
+        let digest = digest_of(name);
+        let mut bucket = bucket_of(digest);
         loop {
             let command = self.commands.get(self.buckets[bucket] as usize)?;
-            let known = &command.called;
-            if known.len() == name.len()
-                && name.iter().zip(known).all(|(a, b)| a.to_ascii_lowercase() == *b)
+            if command.digest == digest
+                && command.called.len() == name.len()
+                && (name.len() <= 8 || name.eq_ignore_ascii_case(&command.called))
             {
                 return Some(command);
             }
@@ -214,7 +220,7 @@ fn index_by_name(commands: &[Registered]) -> Box<[u16; BUCKETS]> {
     for (index, command) in
         commands.iter().enumerate().filter(|(_, command)| !command.called.is_empty())
     {
-        let mut bucket = bucket_of(&command.called);
+        let mut bucket = bucket_of(command.digest);
         while buckets[bucket] != u16::MAX {
             bucket = (bucket + 1) % BUCKETS;
         }
@@ -223,9 +229,51 @@ fn index_by_name(commands: &[Registered]) -> Box<[u16; BUCKETS]> {
     buckets
 }
 
+/// Both ends of a name in lower case. It tells apart all names of one length, up to eight bytes.
 #[inline]
-fn bucket_of(name: &[u8]) -> usize {
-    let folded =
-        name.iter().take(24).fold(0u32, |hash, byte| hash.rotate_left(5) ^ u32::from(byte | 0x20));
-    (folded.wrapping_mul(0x9e37_79b9) >> 21) as usize % BUCKETS
+fn digest_of(name: &[u8]) -> u64 {
+    let word = match (name.first_chunk().zip(name.last_chunk()), name) {
+        (Some((first, last)), _) => {
+            u64::from(u32::from_le_bytes(*first)) << 32 | u64::from(u32::from_le_bytes(*last))
+        }
+        (None, [first, .., last]) => {
+            u64::from(*first) << 16 | u64::from(name[1]) << 8 | u64::from(*last)
+        }
+        (None, _) => name.first().copied().map_or(0, u64::from),
+    };
+    // Each sum carries into a byte's top bit if the byte is past that letter.
+    let each = |byte| u64::from_le_bytes([byte; 8]);
+    let ascii = word & each(0x7f);
+    let capitals = (ascii + each(0x80 - b'A')) & !(ascii + each(0x7f - b'Z')) & !word & each(0x80);
+    word | capitals >> 2
+}
+
+#[inline]
+fn bucket_of(digest: u64) -> usize {
+    (digest.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as usize % BUCKETS
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn short_names_have_one_digest_only_if_they_differ_in_case_alone() {
+        for len in 1..=8 {
+            for (place, byte) in (0..len).flat_map(|place| (0..=255).map(move |it| (place, it))) {
+                let mut names = [byte, byte ^ 0x20, byte ^ 0x80].map(|byte: u8| {
+                    let mut name = b"aZ@[`{_z"[..len].to_vec();
+                    name[place] = byte;
+                    name
+                });
+                let first = std::mem::take(&mut names[0]);
+                for other in &names[1..] {
+                    assert_eq!(
+                        digest_of(&first) == digest_of(other),
+                        first.eq_ignore_ascii_case(other)
+                    );
+                }
+            }
+        }
+    }
 }

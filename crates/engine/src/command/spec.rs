@@ -16,7 +16,7 @@ pub struct Spec {
     pub summary: &'static str,
     /// How a cluster client should spread it over nodes and join the replies, in Redis's words.
     pub(crate) policies: [Option<&'static str>; 2],
-    /// Where a request usually has its first member or field, and that member's new score.
+    /// Where a request usually has its first member, field or group, and that member's new score.
     pub(crate) member_at: Option<usize>,
     pub(crate) score_at: Option<usize>,
     pub(crate) extra_categories: Category,

@@ -51,7 +51,7 @@ pub static GROUP: Group = Group {
 fn fcall(host: &mut dyn Host, cx: &mut Context, mut args: Args) -> Result<()> {
     let source = cx.scripts.functions.get(args.bytes()?).cloned();
     let source = source.ok_or(Error::fixed("ERR Function not found"))?;
-    let invocation = Invocation::new(args.parse_or("Bad number of keys provided")?, args)?;
+    let invocation = Invocation::new(cx, args.parse_or("Bad number of keys provided")?, args)?;
     cx.run_script(host, source, invocation)
 }
 

@@ -55,7 +55,7 @@ fn show(cx: &mut Context, mut args: Args) -> Result<()> {
 }
 
 fn eval(host: &mut dyn Host, cx: &mut Context, mut args: Args) -> Result<()> {
-    let (text, invocation) = (args.bytes()?, Invocation::new(args.parse()?, args)?);
+    let (text, invocation) = (args.bytes()?, Invocation::new(cx, args.parse()?, args)?);
     let room_bytes = cx.script_room_bytes();
     let source = cx.scripts.cache.add(text, false, room_bytes)?;
     cx.run_script(host, source, invocation)
@@ -63,8 +63,9 @@ fn eval(host: &mut dyn Host, cx: &mut Context, mut args: Args) -> Result<()> {
 
 fn evalsha(host: &mut dyn Host, cx: &mut Context, mut args: Args) -> Result<()> {
     const MISSING: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
-    let sha = Sha::parse(args.bytes()?).ok_or(MISSING)?;
-    let invocation = Invocation::new(args.parse()?, args)?;
+    let name = args.bytes()?;
+    let invocation = args.parse().and_then(|key_count| Invocation::new(cx, key_count, args));
+    let (sha, invocation) = (Sha::parse(name).ok_or(MISSING)?, invocation?);
     let source = cx.scripts.cache.get(&sha).ok_or(MISSING)?;
     cx.run_script(host, source, invocation)
 }

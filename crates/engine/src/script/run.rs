@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use redoubt_resp::Request;
+use redoubt_store::Key;
 
 use super::caller::Caller;
 use super::native::{Failure, max_output_bytes};
@@ -17,16 +18,22 @@ pub(crate) struct Invocation<'a> {
     key_count: usize,
     /// At the first key.
     args: Args<'a>,
+    /// Most scripts begin with it, and it can load while the script is looked up and Lua gets ready.
+    first_key: Option<Key<'a>>,
 }
 
 impl<'a> Invocation<'a> {
-    pub fn new(key_count: i64, args: Args<'a>) -> Result<Invocation<'a>> {
+    pub fn new(cx: &Context, key_count: i64, args: Args<'a>) -> Result<Invocation<'a>> {
         match usize::try_from(key_count) {
             Err(_) => Err(Error::new("Number of keys can't be negative")),
             Ok(count) if count > args.len() => {
                 Err(Error::new("Number of keys can't be greater than number of args"))
             }
-            Ok(key_count) => Ok(Invocation { key_count, args }),
+            Ok(key_count) => {
+                let first_key = { args }.key().ok().filter(|_| key_count > 0);
+                first_key.into_iter().for_each(|key| cx.db.raw().prefetch_bucket(key));
+                Ok(Invocation { key_count, args, first_key })
+            }
         }
     }
 }
@@ -90,10 +97,7 @@ impl Context {
             overdue: None,
             slot: self.slot,
         });
-        // Most scripts begin with their first key, and it can load while Lua gets ready.
-        if let Some(key) = { invocation.args }.key().ok().filter(|_| invocation.key_count > 0) {
-            self.db.prefetch(&[key]);
-        }
+        invocation.first_key.into_iter().for_each(|key| self.db.raw().prefetch_entry(key));
         let (database, slot) = (self.db.selected, self.slot);
         source.sandbox.limit_memory(self.script_room_bytes());
         self.nesting += 1;
@@ -138,7 +142,7 @@ impl Context {
 impl Source {
     fn call(
         &self,
-        Invocation { key_count, args }: Invocation,
+        Invocation { key_count, args, .. }: Invocation,
     ) -> std::result::Result<mlua::Value, Failure> {
         let Sandbox { entry, lua, .. } = &*self.sandbox;
         self.sandbox.conclude(entry.call(lua, &self.code, self.is_function, key_count, args))

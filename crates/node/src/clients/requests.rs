@@ -369,6 +369,12 @@ impl Serving<'_> {
     fn run_requests(&mut self) {
         let (cx, Clients { connections, batch, pool, .. }) = (&mut *self.cx, &mut *self.clients);
         if batch.requests.len() > 1 {
+            if let Some(member) = &self.parts.cluster
+                && cx.config.cluster_slot_stats_enabled
+            {
+                let slots = batch.requests.iter().filter_map(|queued| queued.prepared.slot());
+                slots.for_each(|slot| member.traffic.prefetch(slot));
+            }
             batch.prefetch(cx, connections);
         }
         let mut host = Hosting { parts: self.parts, clients: None };

@@ -6,6 +6,8 @@
 use redoubt_cluster::{SLOT_COUNT, Slot};
 use redoubt_engine::command::keys::Access;
 use redoubt_engine::{Context, Routing};
+use redoubt_store::hash::keyed;
+use redoubt_store::prefetch;
 
 /// One request in this many is sampled for its keys.
 const SAMPLING: u64 = 16;
@@ -21,6 +23,7 @@ pub struct SlotCounts {
 }
 
 struct Tracked {
+    hash: u64,
     key: Vec<u8>,
     samples: u64,
     /// The part of `samples` that came from the key whose place it took.
@@ -50,8 +53,15 @@ impl SlotTraffic {
         *self = SlotTraffic::new(self.random.u64(..));
     }
 
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        prefetch(self.slots.as_ptr().wrapping_add(slot.into()));
+    }
+
     pub(super) fn record(&mut self, cx: &Context, Routing { slot, command, request, .. }: Routing) {
-        self.slots.resize(SLOT_COUNT, SlotCounts::default());
+        if self.slots.is_empty() {
+            self.slots.resize(SLOT_COUNT, SlotCounts::default());
+        }
         let words: usize =
             request.iter().map(|word| header_bytes(word.len()) + word.len() + 2).sum();
         let counts = &mut self.slots[usize::from(slot)];
@@ -68,12 +78,14 @@ impl SlotTraffic {
     }
 
     fn sample(&mut self, key: &[u8]) {
-        if let Some(tracked) = self.keys.iter_mut().find(|tracked| tracked.key == key) {
+        let hash = keyed(key);
+        if let Some(tracked) = self.keys.iter_mut().find(|it| it.hash == hash && it.key == key) {
             tracked.samples += 1;
         } else if self.keys.len() < TRACKED_KEYS {
-            self.keys.push(Tracked { key: key.to_vec(), samples: 1, inherited: 0 });
+            self.keys.push(Tracked { hash, key: key.to_vec(), samples: 1, inherited: 0 });
         } else if let Some(coldest) = self.keys.iter_mut().min_by_key(|tracked| tracked.samples) {
             key.clone_into(&mut coldest.key);
+            coldest.hash = hash;
             coldest.inherited = coldest.samples;
             coldest.samples += 1;
         }

@@ -184,7 +184,12 @@ impl Hash {
     #[inline]
     pub(super) fn probe(&self, probe: &mut Probe, step: ProbeStep) {
         match self.storage() {
-            Either::Left(pack) => pack.probe(step),
+            Either::Left(pack) => {
+                pack.probe(step);
+                if let Form::Expiring(expiring) = &self.0 {
+                    expiring.expiries.probe(probe, step);
+                }
+            }
             Either::Right(table) => _ = table.probe(probe, step),
         }
     }

@@ -21,12 +21,12 @@ impl<'a> Probe<'a> {
         Probe { collection, member, score, hash: 0 }
     }
 
-    /// The ends of a long list or a stream are hot already.
+    /// The ends of a long list are hot already.
     #[inline]
     pub fn is_useful(&self) -> bool {
         match self.collection {
             Collection::List(list) => list.is_packed(),
-            Collection::Stream(_) | Collection::Bloom(_) | Collection::Array(_) => false,
+            Collection::Bloom(_) | Collection::Array(_) => false,
             _ => true,
         }
     }
@@ -38,7 +38,8 @@ impl<'a> Probe<'a> {
             Collection::Hash(hash) => hash.probe(self, step),
             Collection::Set(set) => set.probe(self, step),
             Collection::SortedSet(set) => set.probe(self, step),
-            Collection::Stream(_) | Collection::Bloom(_) | Collection::Array(_) => {}
+            Collection::Stream(stream) => stream.probe(self.member, step),
+            Collection::Bloom(_) | Collection::Array(_) => {}
         }
     }
 }

@@ -12,6 +12,7 @@ use triomphe::Arc;
 
 use super::pack::{self, Pack, bisect};
 use crate::pages::{Compact, Pages};
+use crate::prefetch::prefetch;
 
 const LEAF_BYTES: usize = 1280;
 const LEAF_RECORDS: usize = 128;
@@ -131,6 +132,15 @@ impl<M: Copy> Sequence<M> {
             let Some((last, earlier)) = children[..started].split_last() else { return passed };
             passed += earlier.iter().map(|child| child.len).sum::<usize>();
             node = &last.node;
+        }
+    }
+
+    /// Starts loading the first lines of the root.
+    #[inline]
+    pub fn prefetch_root(&self) {
+        match self {
+            Sequence::Leaf(pack) => pack.prefetch_start(64),
+            Sequence::Branch(branch) => prefetch(Arc::as_ptr(branch)),
         }
     }
 
@@ -482,15 +492,22 @@ pub struct Iter<'a, M: Copy> {
     back: pack::Iter<'a, M, 1>,
 }
 
+impl<M: Copy> Iter<'_, M> {
+    #[inline(never)]
+    fn open_front(&mut self) {
+        let (pack, index) = self.root.leaf(self.unopened.start);
+        self.front = pack.range(index..pack.len().min(index + self.unopened.len()));
+        self.unopened.start += self.front.len();
+    }
+}
+
 impl<'a, M: Copy> Iterator for Iter<'a, M> {
     type Item = Item<'a, M>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         if self.front.len() == 0 && !self.unopened.is_empty() {
-            let (pack, index) = self.root.leaf(self.unopened.start);
-            self.front = pack.range(index..pack.len().min(index + self.unopened.len()));
-            self.unopened.start += self.front.len();
+            self.open_front();
         }
         self.front.next().or_else(|| self.back.next()).map(|(mark, [string])| (mark, string))
     }

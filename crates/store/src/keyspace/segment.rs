@@ -106,11 +106,11 @@ impl Segment {
         let mut index = self.home(hash);
         for _ in 0..self.buckets.len() {
             let bucket = &self.buckets[index];
-            if let Some(place) = bucket
-                .matching(Tag::of(hash))
-                .find(|&place| is_same(bucket.entry(place).key(), key))
-            {
-                return Some(Place { bucket: index, place });
+            // With `find`, the compiler leaves a call here.
+            for place in bucket.matching(Tag::of(hash)) {
+                if is_same(bucket.entry(place).key(), key) {
+                    return Some(Place { bucket: index, place });
+                }
             }
             if bucket.overflowed == 0 {
                 break;

@@ -49,6 +49,7 @@ const GROUPS: &[Group] = &[
         fills: &[
             "ARSET array 1{n} {16}",
             "ARSET numbers 1{n} 1{r}",
+            "ARSET prices 1{n} 1{r}.37",
             "ARSET array 10000000050 needle",
         ],
         rows: &[
@@ -56,7 +57,8 @@ const GROUPS: &[Group] = &[
             ("ARGETRANGE of 100", "ARGETRANGE array 10000000000 10000000099"),
             ("ARSCAN of 100", "ARSCAN array 1{n} 19999999999 LIMIT 100"),
             ("ARGREP over 100", "ARGREP array 10000000000 10000000099 MATCH needle"),
-            ("AROP SUM of 100", "AROP numbers 10000000000 10000000099 SUM"),
+            ("AROP SUM of 100 integers", "AROP numbers 10000000000 10000000099 SUM"),
+            ("AROP SUM of 100 decimals", "AROP prices 10000000000 10000000099 SUM"),
             ("ARSET", "ARSET array 1{n} {16}"),
             ("ARRING", "ARRING ring 1000 {16}"),
             ("ARINSERT", "ARINSERT log {16}"),

@@ -1,6 +1,8 @@
 //! Listing, searching and summing the elements in a range of an array.
 
-use std::ops::{BitAnd, BitOr, BitXor};
+use std::borrow::Cow;
+use std::cmp::Ordering;
+use std::ops::{Add, BitAnd, BitOr, BitXor};
 
 use redoubt_resp::Reply;
 use redoubt_resp::number::parse_integer;
@@ -187,7 +189,9 @@ fn argrep(cx: &mut Context, mut args: Args) -> Result<()> {
 }
 
 enum Operation<'a> {
-    Arithmetic(fn(Extended, Extended) -> Extended),
+    Sum,
+    /// The number that is this way from all others.
+    Extreme(Ordering),
     Bitwise(fn(i64, i64) -> i64),
     Count,
     CountEqual(&'a [u8]),
@@ -195,9 +199,9 @@ enum Operation<'a> {
 
 fn operation<'a>(args: &mut Args<'a>) -> Result<Operation<'a>> {
     let operation = match args.keyword().ok_or(Error::SYNTAX)?.as_str() {
-        "SUM" => Operation::Arithmetic(|a, b| a + b),
-        "MIN" => Operation::Arithmetic(|a, b| if b < a { b } else { a }),
-        "MAX" => Operation::Arithmetic(|a, b| if b > a { b } else { a }),
+        "SUM" => Operation::Sum,
+        "MIN" => Operation::Extreme(Ordering::Less),
+        "MAX" => Operation::Extreme(Ordering::Greater),
         "AND" => Operation::Bitwise(i64::bitand),
         "OR" => Operation::Bitwise(i64::bitor),
         "XOR" => Operation::Bitwise(i64::bitxor),
@@ -209,22 +213,38 @@ fn operation<'a>(args: &mut Args<'a>) -> Result<Operation<'a>> {
     args.end().map_err(|_| Error::arity("arop")).map(|()| operation)
 }
 
+/// An `Extended` holds any 64-bit integer exactly. So while the values and the result are such, integers give the same
+/// result, and much sooner.
+fn join_numbers<'a>(
+    mut values: impl Iterator<Item = &'a [u8]>,
+    join_integers: impl Fn(i64, i64) -> Option<i64>,
+    join: impl Fn(Extended, Extended) -> Extended,
+) -> Option<String> {
+    let mut whole = None;
+    let first_other = values.find(|value| {
+        let joined = parse_integer(value)
+            .and_then(|it| whole.map_or(Some(it), |sum| join_integers(sum, it)));
+        whole = joined.or(whole);
+        joined.is_none()
+    });
+    let others = first_other.into_iter().chain(values).filter_map(|it| Extended::from_arg(it).ok());
+    whole.map(Extended::from).into_iter().chain(others).reduce(join).map(Extended::short_text)
+}
+
 /// Values that are no numbers are left out.
 fn arop(cx: &mut Context, mut args: Args) -> Result<()> {
     let (key, span, operation) = (args.key()?, Span::take(&mut args)?, operation(&mut args)?);
-    let array = cx.db.read::<Array>(key)?;
-    let elements = array.map(|array| array.range(span.indexes()));
-    let count = elements.as_ref().map_or(0, ExactSizeIterator::len);
-    let values = elements.into_iter().flatten().map(|(_, value)| value);
+    let array = cx.db.read::<Array>(key)?.map_or_else(Cow::default, Cow::Borrowed);
+    let values = array.range(span.indexes()).map(|(_, value)| value);
     match operation {
-        Operation::Count => cx.reply.count(count),
+        Operation::Count => cx.reply.count(values.len()),
         Operation::CountEqual(wanted) => cx.reply.count(values.filter(|it| *it == wanted).count()),
-        Operation::Arithmetic(join) => {
-            let number = |value| {
-                parse_integer(value).map(Extended::from).or_else(|| Extended::from_arg(value).ok())
-            };
-            cx.reply.bulk_or_null(values.filter_map(number).reduce(join).map(Extended::short_text));
-        }
+        Operation::Sum => cx.reply.bulk_or_null(join_numbers(values, i64::checked_add, Add::add)),
+        Operation::Extreme(way) => cx.reply.bulk_or_null(join_numbers(
+            values,
+            |a, b| Some(if b.cmp(&a) == way { b } else { a }),
+            |a, b| if b.partial_cmp(&a) == Some(way) { b } else { a },
+        )),
         Operation::Bitwise(join) => {
             let integer = |value| {
                 parse_integer(value).or_else(|| Extended::from_arg(value).ok()?.truncated())

@@ -63,11 +63,13 @@ pub static GROUP: Group = Group {
 };
 
 fn propagate_fields(cx: &mut Context, head: &[&[u8]], fields: &[&[u8]]) {
-    cx.propagate([head, &[b"FIELDS", fields.len().to_string().as_bytes()], fields].concat());
+    let mut count = itoa::Buffer::new();
+    cx.propagate_parts(&[head, &[b"FIELDS", count.format(fields.len()).as_bytes()], fields]);
 }
 
 pub(super) fn propagate_expiry(cx: &mut Context, key: Key, at_ms: u64, fields: &[&[u8]]) {
-    propagate_fields(cx, &[b"HPEXPIREAT", key.bytes(), at_ms.to_string().as_bytes()], fields);
+    let mut time = itoa::Buffer::new();
+    propagate_fields(cx, &[b"HPEXPIREAT", key.bytes(), time.format(at_ms).as_bytes()], fields);
 }
 
 /// Makes fields expire, or removes them if that time has come. Replies with what `answer` writes
@@ -81,6 +83,8 @@ fn set_expiries(
 ) -> Result<()> {
     let (has_passed, mut missing) = (cx.db.has_passed(at_ms as i64), Hash::default());
     let hash = cx.db.write::<Hash>(key)?.unwrap_or(&mut missing);
+    // The schedule may be early, so a key that is in it for a sooner field can stay where it is.
+    let is_scheduled = hash.first_expiry().is_some_and(|(_, first_ms)| first_ms <= at_ms);
     let mut changed = fields.to_vec();
     changed.retain(|field| {
         let goes_ahead = answer(&mut cx.reply, hash, field) && hash.get(field).is_some();
@@ -95,9 +99,11 @@ fn set_expiries(
         return Ok(());
     }
     if has_passed {
-        cx.propagate([&[b"HDEL", key.bytes()], &changed[..]].concat());
+        cx.propagate_parts(&[&[b"HDEL", key.bytes()], &changed]);
     } else {
-        cx.db.keyspace[cx.db.selected].schedule_fields(key);
+        if !is_scheduled {
+            cx.db.keyspace[cx.db.selected].schedule_fields(key);
+        }
         propagate_expiry(cx, key, at_ms, &changed);
     }
     changed_elements(
@@ -204,7 +210,7 @@ fn hgetdel(cx: &mut Context, mut args: Args) -> Result<()> {
         hash.remove(field)
     });
     if !fields.is_empty() {
-        cx.propagate([&[b"HDEL", key.bytes()], &fields[..]].concat());
+        cx.propagate_parts(&[&[b"HDEL", key.bytes()], &fields]);
     }
     changed_elements(cx, key, Event::HASH, "hdel", fields.len());
     Ok(())
@@ -265,11 +271,16 @@ fn hsetex(cx: &mut Context, mut args: Args) -> Result<()> {
         cx.reply.flag(false);
         return Ok(());
     }
-    let write = if keeps_expiry { Hash::update } else { Hash::insert };
+    // A new expiry takes the place of the old one below.
+    let write = if keeps_expiry || at_ms.is_some() { Hash::update } else { Hash::insert };
     pairs.chunks(2).for_each(|pair| _ = write(hash, pair[0], pair[1], &cx.config.packing));
-    let kept: Vec<_> = names.iter().filter_map(|&name| Some((name, hash.expiry(name)?))).collect();
+    let kept: Vec<_> = names
+        .iter()
+        .filter(|_| keeps_expiry)
+        .filter_map(|&name| Some((name, hash.expiry(name)?)))
+        .collect();
     // In commands that Redis 7.4 knows too.
-    cx.propagate([&[b"HSET", key.bytes()], &pairs[..]].concat());
+    cx.propagate_parts(&[&[b"HSET", key.bytes()], &pairs]);
     kept.into_iter().for_each(|(name, at_ms)| propagate_expiry(cx, key, at_ms, &[name]));
     changed_elements(cx, key, Event::HASH, "hset", names.len());
     cx.reply.flag(true);

@@ -19,17 +19,18 @@ pub static GROUP: Group = Group {
     category: Category::STREAM,
     commands: &[
         Command::new("xack", -4, WRITE | FAST, xack)
+            .member_at(2)
             .keys(&[key(1, Access::UPDATES)])
             .doc("key group id [id ...]", "Marks pending entries as done."),
         Command::new("xpending", -3, READ, xpending)
             .keys(&[key(1, Access::READS)])
             .doc("key group [[IDLE min-idle-time] start end count [consumer]]", "Lists a group's pending entries."),
-        Command::new("xclaim", -6, WRITE | FAST, xclaim).keys(&[key(1, Access::UPDATES)]).doc(
+        Command::new("xclaim", -6, WRITE | FAST, xclaim).member_at(2).keys(&[key(1, Access::UPDATES)]).doc(
             "key group consumer min-idle-time id [id ...] [IDLE ms] [TIME unix-ms] [RETRYCOUNT count] [FORCE] \
              [JUSTID] [LASTID id]",
             "Hands pending entries to a consumer.",
         ),
-        Command::new("xautoclaim", -6, WRITE | FAST, xautoclaim).keys(&[key(1, Access::TRIMS)]).doc(
+        Command::new("xautoclaim", -6, WRITE | FAST, xautoclaim).member_at(2).keys(&[key(1, Access::TRIMS)]).doc(
             "key group consumer min-idle-time start [COUNT count] [JUSTID]",
             "Finds entries that have long been pending, and hands them to a consumer.",
         ),

@@ -72,13 +72,27 @@ fn range_end(text: &[u8]) -> Result<StreamId> {
     }
 }
 
+/// An id as text, made without an allocation.
+struct IdText([u8; 41], usize);
+
+impl IdText {
+    #[inline]
+    fn new(id: StreamId) -> IdText {
+        let (mut ms, mut seq) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let (ms, seq) = (ms.format(id.ms).as_bytes(), seq.format(id.seq).as_bytes());
+        let (mut text, len) = ([b'-'; 41], ms.len() + 1 + seq.len());
+        text[..ms.len()].copy_from_slice(ms);
+        text[ms.len() + 1..len].copy_from_slice(seq);
+        IdText(text, len)
+    }
+
+    fn as_bytes(&self) -> &[u8] {
+        &self.0[..self.1]
+    }
+}
+
 fn write_id(reply: &mut Reply, id: StreamId) {
-    let (mut ms, mut seq) = (itoa::Buffer::new(), itoa::Buffer::new());
-    let (ms, seq) = (ms.format(id.ms).as_bytes(), seq.format(id.seq).as_bytes());
-    let (mut text, len) = ([b'-'; 41], ms.len() + 1 + seq.len());
-    text[..ms.len()].copy_from_slice(ms);
-    text[ms.len() + 1..len].copy_from_slice(seq);
-    reply.bulk(&text[..len]);
+    reply.bulk(IdText::new(id).as_bytes());
 }
 
 fn one_more(deliveries: u64) -> u64 {

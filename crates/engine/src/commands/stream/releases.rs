@@ -3,13 +3,14 @@
 use redoubt_store::collections::Stream;
 use redoubt_store::collections::stream::StreamId;
 
-use super::{MAX_DELIVERIES, no_key_or_group};
+use super::{IdText, MAX_DELIVERIES, no_key_or_group};
 use crate::command::prelude::*;
 
 pub static GROUP: Group = Group {
     name: "stream",
     category: Category::STREAM,
     commands: &[Command::new("xnack", -7, WRITE | FAST, xnack)
+        .member_at(2)
         .keys(&[key(1, Access::UPDATES)])
         .doc(
             "key group SILENT|FAIL|FATAL IDS numids id... [RETRYCOUNT count] [FORCE]",
@@ -71,6 +72,7 @@ fn xnack(cx: &mut Context, mut args: Args) -> Result<()> {
     let found = cx.db.write::<Stream>(key)?.and_then(|stream| stream.with_group(name));
     let (stream, group) = found.ok_or_else(|| no_key_or_group(key, name, ""))?;
     let (options, mut released) = (options(&mut args)?, Vec::new());
+    let was_novel = group.released_len() > 0;
     for &id in &options.ids {
         let forced = (options.forces && stream.entries.get(id).is_some()).then_some(0);
         if let Some(old) = group.delivery(id).map(|(delivery, _)| delivery.count).or(forced) {
@@ -81,15 +83,19 @@ fn xnack(cx: &mut Context, mut args: Args) -> Result<()> {
     }
     cx.reply.count(released.len());
     if !released.is_empty() {
-        cx.db.note_novelty(key);
+        if !was_novel {
+            cx.db.note_novelty(key);
+        }
         cx.waiting.signal(cx.db.selected, key.bytes());
     }
     // A replica is not told when a consumer reads its history, so its own counts may be lower.
     for (id, count) in released {
         cx.changed_without_key();
-        let options = format!("FAIL IDS 1 {id} RETRYCOUNT {count} FORCE");
-        let options = options.split(' ').map(str::as_bytes);
-        cx.propagate(Vec::from_iter([b"XNACK", key.bytes(), name].into_iter().chain(options)));
+        let (id, mut digits) = (IdText::new(id), itoa::Buffer::new());
+        cx.propagate_parts(&[
+            &[b"XNACK", key.bytes(), name, b"FAIL", b"IDS", b"1", id.as_bytes()],
+            &[b"RETRYCOUNT", digits.format(count).as_bytes(), b"FORCE"],
+        ]);
     }
     Ok(())
 }

@@ -82,7 +82,7 @@ impl Trim {
             Some(Threshold::MaxLen(len)) => stream.len().saturating_sub(len),
             Some(Threshold::MinId(id)) => stream.entries.ranks(id..=id).start,
         };
-        if self.is_approximate {
+        if self.is_approximate && count > 0 {
             let batch = batch_len(stream, config);
             let limit = self.limit.unwrap_or(batch.saturating_mul(DEFAULT_LIMIT_BATCHES));
             count = if limit == 0 { count } else { count.min(limit) };

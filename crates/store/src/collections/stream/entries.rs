@@ -67,6 +67,10 @@ impl Entries {
         self.len() == 0
     }
 
+    pub(super) fn prefetch_root(&self) {
+        self.sequence.prefetch_root();
+    }
+
     /// Adds an entry whose id is greater than every other.
     pub fn push<'a>(
         &mut self,

@@ -1,7 +1,7 @@
 //! A consumer group, and the entries that it has delivered but not had acknowledged.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 use super::{StreamId, ranks};
 use crate::collections::sequence::Sequence;
@@ -77,6 +77,11 @@ impl Group {
         Group { last_delivered_id, entries_read, ..Group::default() }
     }
 
+    pub(super) fn prefetch(&self) {
+        self.pending.prefetch_root();
+        self.line.iter().for_each(Sequence::prefetch_root);
+    }
+
     pub fn consumers(&self) -> &BTreeMap<Vec<u8>, Consumer> {
         &self.consumers
     }
@@ -138,9 +143,9 @@ impl Group {
     }
 
     fn put(&mut self, pending @ Pending { id, stamp, .. }: Pending, consumer: &[u8]) {
-        self.acknowledge(id);
-        let rank = ranks(&self.pending, |pending| pending.id, id..=id).start;
-        self.pending.insert_spreading(rank, (pending, consumer));
+        let found = ranks(&self.pending, |pending| pending.id, id..=id);
+        self.remove(found.clone());
+        self.pending.insert_spreading(found.start, (pending, consumer));
         if let Some(line) = &mut self.line {
             line.insert_spreading(place_in(line, (stamp, id)), ((stamp, id), &[]));
         }
@@ -148,8 +153,13 @@ impl Group {
 
     /// Returns whether the entry was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
-        let found = ranks(&self.pending, |pending| pending.id, id..=id);
+        self.remove(ranks(&self.pending, |pending| pending.id, id..=id))
+    }
+
+    /// Takes the ranks of one pending entry or of none.
+    fn remove(&mut self, found: Range<usize>) -> bool {
         let Some(item) = self.pending.range(found.clone()).next() else { return false };
+        let id = item.0.id;
         if let Some(own) = owned(item).1.and_then(|name| self.consumers.get_mut(name)) {
             own.pending.remove(ranks(&own.pending, |id| id, id..=id));
         }

@@ -11,6 +11,9 @@ use std::ops::{Deref, DerefMut, Range, RangeInclusive};
 
 use triomphe::Arc;
 
+use super::probe_step::ProbeStep;
+use crate::prefetch::prefetch_span;
+
 use super::sequence::Sequence;
 pub use entries::{Entries, Entry};
 pub use group::{Consumer, Delivery, Group};
@@ -91,6 +94,27 @@ impl Deref for Stream {
 impl DerefMut for Stream {
     fn deref_mut(&mut self) -> &mut State {
         Arc::make_mut(&mut self.0)
+    }
+}
+
+impl Stream {
+    /// Loads the way to one group's pending entries.
+    #[inline]
+    pub(super) fn probe(&self, group: Option<&[u8]>, step: ProbeStep) {
+        match step {
+            ProbeStep::Root => prefetch_span(Arc::as_ptr(&self.0).cast(), size_of::<State>()),
+            ProbeStep::Header => {
+                self.entries.prefetch_root();
+                if let Some((name, first)) = self.groups.first_key_value() {
+                    prefetch_span(name.as_ptr(), 1);
+                    prefetch_span(std::ptr::from_ref(first).cast(), size_of::<Group>());
+                }
+            }
+            ProbeStep::Record => {
+                group.and_then(|name| self.groups.get(name)).into_iter().for_each(Group::prefetch);
+            }
+            ProbeStep::Leaves => {}
+        }
     }
 }
 

@@ -12,6 +12,8 @@ use crate::collections::{Hash, Packing};
 
 /// How many other producers each new message tidies, so that those which have gone quiet are forgotten.
 const TIDIED_PRODUCERS: usize = 2;
+/// A new message is compared with every one in a pack, twice.
+const PACKED_MESSAGES: usize = 16;
 
 /// How long, and how many, of a producer's messages are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,7 +88,8 @@ impl Producers {
     pub fn record(&mut self, producer: &[u8], name: &[u8], id: StreamId) {
         let window = self.window.unwrap_or(Window::DEFAULT);
         let own = self.by_name.entry(producer.to_vec()).or_default();
-        if !own.entries_by_name.insert(name, &u128::from(id).to_be_bytes(), &Packing::default()) {
+        let packing = Packing { hash_max_entries: PACKED_MESSAGES, ..Packing::default() };
+        if !own.entries_by_name.insert(name, &u128::from(id).to_be_bytes(), &packing) {
             let rank = own.messages.range(0..usize::MAX).position(|(_, known)| known == name);
             own.messages.remove(rank.map_or(0..0, |rank| rank..rank + 1));
         }
