@@ -10,6 +10,7 @@ use super::kube::{Kube, wait_for};
 use super::plugin::view;
 use super::writer::Promise::Lossless;
 use crate::peers::S3;
+use crate::workspace::output;
 
 /// The address of the lab's clients, as pods reach them.
 pub const LAB_HOST: &str = "10.77.0.1";
@@ -40,10 +41,19 @@ fn crash(kube: &Kube, cluster: &Cluster, member: &str) -> Result<()> {
         record["credentials"]["clusterSecret"].as_str().context("the record has no secret")?;
     let script = r#"export REDISCLI_AUTH=$(printf 'redoubt-operator %s' "$1" | sha256sum | cut -d' ' -f1)
         redis-cli -h "$2" --user redoubt-operator SHUTDOWN NOSAVE NOW"#;
-    let said =
-        crate::workspace::output(kube.client("sh").args(["-c", script, "sh", secret, member]))?;
+    let said = output(kube.client("sh").args(["-c", script, "sh", secret, member]))?;
     ensure!(said.trim().is_empty(), "{member} did not end: {said}");
     Ok(())
+}
+
+/// Inserts or deletes a rule that stops each download about halfway through a shard's file. A restore would otherwise
+/// be over before kubectl has answered twice.
+fn stall_downloads(kube: &Kube, s3: &S3, verb: &str) -> Result<()> {
+    let port = s3.endpoint.rsplit(':').next().unwrap_or_default();
+    let rule = "--match connbytes --connbytes 300000: --connbytes-dir reply --connbytes-mode bytes --jump DROP";
+    let mut iptables = kube.client("iptables");
+    iptables.args([verb, "OUTPUT", "--protocol", "tcp", "--source-port", port]);
+    output(iptables.args(rule.split(' '))).map(drop)
 }
 
 pub fn story(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
@@ -93,6 +103,7 @@ pub fn story(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
     let spec = format!(
         "{{shards: 5, storage: {{whenDeleted: Delete}}, bootstrap: {{backupName: {name}}}}}"
     );
+    stall_downloads(kube, &s3, "--insert")?;
     let copy = Cluster::apply(kube, "copy", &spec)?;
     copy.wait_reason("Bootstrapping")?;
     let primary = copy.primaries(".metadata.name")?.remove(0);
@@ -105,6 +116,7 @@ pub fn story(Stage { kube, demo, writer }: &mut Stage) -> Result<()> {
         "the restore ended before anything was killed"
     );
     kill_operator(kube)?;
+    stall_downloads(kube, &s3, "--delete")?;
     copy.wait_ready()?;
     println!("  {}", copy.get("{.status.bootstrap}")?);
     writer.check_copy(&copy, &status("startedAt")?)?;
