@@ -15,9 +15,10 @@ use crate::{peers, workspace};
 const LLVM_VERSION: &str = "22.1";
 const SOURCE: &str = "crates/node/src/";
 
-/// Cargo has no stable way to give one crate a flag.
+/// Cargo has no stable way to give some crates a flag. The simulator needs it too: it writes the counts, and the node's
+/// generic and inlined functions are compiled there.
 const WRAPPER: &str = r#"#!/bin/sh
-[ "$CARGO_PKG_NAME" = redoubt-node ] && exec "$@" -Cinstrument-coverage
+case "$CARGO_PKG_NAME" in redoubt-node | redoubt-sim) exec "$@" -Cinstrument-coverage ;; esac
 exec "$@"
 "#;
 
