@@ -197,3 +197,13 @@ fn one_cursor_visits_the_keys_of_every_shard() {
     seen.sort();
     assert_eq!(seen, keys);
 }
+
+#[test]
+fn all_nodes_list_the_replicas_of_a_slot_in_one_order() {
+    let servers = form(4, "");
+    eventually("they agreed on two replicas", || {
+        let ranges = |server: &Server| server.client().ask::<Vec<Vec<Value>>>("CLUSTER SLOTS");
+        let first = ranges(&servers[0]);
+        first.iter().any(|range| range.len() == 5) && servers.iter().all(|it| ranges(it) == first)
+    });
+}

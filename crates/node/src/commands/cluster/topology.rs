@@ -147,6 +147,8 @@ fn slots(member: &mut Member, cx: &mut Context, _: Args) -> Result<()> {
         }
     }
     ranges.sort_by_key(|&(range, _)| range);
+    // Clients compare the answers of several nodes, so all must use one order.
+    readable.values_mut().for_each(|replicas| replicas.sort_by_key(|node| node.id));
     cx.reply.array(ranges.len());
     let preferred = cx.config.cluster_preferred_endpoint_type;
     for ((first, last), owner) in ranges {
