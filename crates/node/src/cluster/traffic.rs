@@ -38,11 +38,6 @@ pub struct SlotTraffic {
     random: fastrand::Rng,
 }
 
-/// The length of a RESP header such as `$12`, with its line end.
-fn header_bytes(number: usize) -> usize {
-    4 + number.checked_ilog10().unwrap_or(0) as usize
-}
-
 impl SlotTraffic {
     pub(super) fn new(seed: u64) -> SlotTraffic {
         let random = fastrand::Rng::with_seed(seed);
@@ -62,11 +57,9 @@ impl SlotTraffic {
         if self.slots.is_empty() {
             self.slots.resize(SLOT_COUNT, SlotCounts::default());
         }
-        let words: usize =
-            request.iter().map(|word| header_bytes(word.len()) + word.len() + 2).sum();
         let counts = &mut self.slots[usize::from(slot)];
         counts.requests += 1;
-        counts.input_bytes += (header_bytes(request.len()) + words) as u64;
+        counts.input_bytes += request.encoded_bytes() as u64;
         if self.random.u64(..SAMPLING) == 0 {
             self.age(cx.now());
             command.for_each_key(request, |key, access| {

@@ -61,7 +61,8 @@ impl Cluster<'_> {
         if !common.is_empty() || inventory.entry_services.iter().any(is_outdated) {
             let secrets = self.objects::<Secret>();
             for purpose in ["auth", "tls"] {
-                let secret = secrets.api.get_opt(&format!("{}-{purpose}", self.owner.name)).await?;
+                let secret =
+                    secrets.api.get_opt(&self.owner.generated_secret_name(purpose)).await?;
                 if let Some(secret) = secret.filter(|it| secrets.check_ours(it).is_ok()) {
                     secrets.keep_metadata(&secret, common, UNOWNED).await?;
                 }

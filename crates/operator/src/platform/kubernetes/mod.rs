@@ -233,7 +233,7 @@ impl Platform for Cluster<'_> {
         purpose: &str,
         make: impl FnOnce() -> Result<SecretData>,
     ) -> Result<SecretData> {
-        let (secrets, name) = (self.objects::<Secret>(), format!("{}-{purpose}", self.owner.name));
+        let (secrets, name) = (self.objects::<Secret>(), self.owner.generated_secret_name(purpose));
         let secret = match secrets.api.get_opt(&name).await? {
             Some(secret) => secret,
             None => secrets.create(&self.owner.generated_secret(name, spec, make()?)).await?,
@@ -249,7 +249,7 @@ impl Platform for Cluster<'_> {
 
     async fn delete_generated_secret(&self, purpose: &str) -> Result<()> {
         let secrets = self.objects::<Secret>();
-        let secret = secrets.api.get_opt(&format!("{}-{purpose}", self.owner.name)).await?;
+        let secret = secrets.api.get_opt(&self.owner.generated_secret_name(purpose)).await?;
         secrets.converge(secret.as_ref(), None).await.map(drop)
     }
 

@@ -322,6 +322,10 @@ impl Owner {
         }))
     }
 
+    pub fn generated_secret_name(&self, purpose: &str) -> String {
+        format!("{}-{purpose}", self.name)
+    }
+
     pub fn generated_secret(&self, name: String, spec: &Spec, data: SecretData) -> Secret {
         Secret {
             metadata: typed(self.metadata(name, !outlives_cluster(spec))),
